@@ -15,6 +15,20 @@ from sublinalg._types import Array, DType
 _Part = TypeVar("_Part")
 
 
+class LeadingVectors(Protocol):
+    """The leading right singular vectors of B, the tall one of a matrix and its transpose."""
+
+    @property
+    def vectors(self) -> Array:
+        """Orthonormal columns V: as many as were asked for, or a few more."""
+
+    @property
+    def method(self) -> str: ...
+
+    def errors(self, values: Array) -> Array:
+        """How far each of these singular values of B V may be below that of B."""
+
+
 @attrs.frozen(kw_only=True)
 class Job:
     """A call of `approximate` or `cur` with its default algorithm."""
@@ -32,6 +46,12 @@ class Job:
     """The random vectors of such a check."""
     note: Callable[[Selection, Selection], None]
     """To be told of each block that is read, for the report."""
+    value_tol: float | None = None
+    """The relative error allowed in each singular value, if they are to be the leading ones."""
+    sampled_value_tol: float | None = None
+    """What replaces it for as long as chunks are skipped."""
+    leading: Callable[[int], LeadingVectors] | None = None
+    """Finds so many vectors to `value_tol` whatever the spectrum, by `sum_bands` or products."""
 
 
 @attrs.frozen(kw_only=True)
@@ -41,6 +61,11 @@ class Outcome:
     result: Any
     error: float
     check: Literal["full", "sampled"]
+    method: str | None = None
+    values: Array | None = None
+    """The singular values of the result, or of the SVD that a CUR is built from."""
+    value_limits: tuple[Array, Array] | None = None
+    """How far below and above each the true one may be; a last pair is for the next value."""
 
 
 class Backend(Protocol):
@@ -81,6 +106,12 @@ class Backend(Protocol):
         """`function(a, b)` for each band of rows of this matrix and the `Matrix` `rhs`.
 
         The results go through `combine(*parts)` in a tree that depends on the chunks alone.
+        """
+
+    def sum_bands(self, function: Callable[[Array], Array], transposed: bool) -> Array:
+        """The sum of `function(band)` over the bands of rows of this matrix, or of its transpose.
+
+        A backend may leave this method out. Its chunks are then brought here.
         """
 
     def approximate(self, job: Job, rng: np.random.Generator) -> Outcome: ...

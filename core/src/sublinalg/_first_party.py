@@ -2,7 +2,7 @@
 
 _FOLDERS = {
     "algorithms": {
-        "algorithms/adaptive": "adaptive-cross auto auto-cur subspace-iteration",
+        "algorithms/adaptive": "adaptive-cross auto auto-cur gram lanczos subspace-iteration",
         "algorithms/cholesky": "pivoted-cholesky",
         "algorithms/composite": "preprocessed retry",
         "algorithms/skeleton": "cross cynical leverage-cur primitive refine",

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from sublinalg import registry
 from sublinalg._as_matrix import as_matrix
 from sublinalg._budget import default_limit, format_bytes, parse_bytes
+from sublinalg._checking import checked_report
 from sublinalg._errors import AccuracyWarning, InputError, PluginError
 from sublinalg._matrix import Matrix
 from sublinalg._placement import for_task
 from sublinalg._points import as_points
 from sublinalg._report import Report
 from sublinalg._request import Accuracy, seed_from, streams
-from sublinalg._tasks import checked_report, resolve_check
 from sublinalg.hierarchy import Hierarchical, HierarchicalCompressor, Request
 from sublinalg.hierarchy._seams import SeamCheck
 from sublinalg.hierarchy._tree import cluster_order
@@ -67,12 +67,11 @@ def hierarchical(
         raise InputError(
             f"A hierarchical matrix is square, and this one is {n} x {width}. Use `approximate`."
         )
-    estimator = resolve_check(check, matrix)
     budget = _budget(memory, n, matrix.dtype.itemsize)
     located = matrix.points if points is None else as_points(points, n)
     seed = seed_from(rng)
     compressor_rng, check_rng = streams(seed)
-    checker = None if estimator is None else SeamCheck(matrix, estimator, check_rng, located)
+    checker = None if check is None else SeamCheck(matrix, check, check_rng, located)
     if tol is None and rank is None:
         tol = _DEFAULT_TOL[np.finfo(matrix.dtype).bits]
     request = Request(
@@ -95,6 +94,7 @@ def hierarchical(
         tol=request.tol,
         task="hierarchical",
         seed=seed,
+        method=registry.describe(method)["name"],
         algorithm=registry.describe(method),
         requested_rank=request.rank,
         memory=budget,

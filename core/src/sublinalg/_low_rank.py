@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from sublinalg import _archive, linalg
 from sublinalg._as_matrix import as_matrix
-from sublinalg._errors import InputError
+from sublinalg._errors import InputError, too_large_for_an_array
 from sublinalg._indexing import select
 from sublinalg._matrix import Matrix, operand
 from sublinalg._report import Report
@@ -58,11 +58,31 @@ def _compact(array: Array) -> Array:
     return read_only(array.copy(order="K")) if larger else array
 
 
+def phases(vh: Array) -> tuple[Array, Array]:
+    """For each row, the place of its largest entry, and that entry's sign or phase."""
+    places = np.array([np.abs(row).argmax() for row in vh], np.intp)
+    return places, np.sign(vh[np.arange(len(vh)), places])
+
+
+def _signed(u: Array, vh: Array, *, copy: bool) -> tuple[Array, Array]:
+    """The same singular vectors, turned so that the largest entry in each row of `vh` is > 0."""
+    places, turns = phases(vh)
+    if not copy and (turns == 1).all():
+        return _compact(u), _compact(vh)
+    u, vh = u * turns, vh * turns.conj()[:, None]
+    largest = np.arange(len(vh)), places
+    vh[largest] = vh[largest].real
+    return u, vh
+
+
 class LowRank(_Operator):
     """The m x n matrix `left @ right`, never formed. It is a SciPy `LinearOperator`.
 
     The factors are kept by reference, and must not be changed afterwards.
     """
+
+    _value_errors: Array | None = None
+    _is_transposed = False  # its stored vectors then follow the sign rule on the wrong side
 
     def __init__(self, left: ArrayLike, right: ArrayLike) -> None:
         self._left, self._right = chained_factors(left, right)
@@ -111,15 +131,32 @@ class LowRank(_Operator):
     def svd(self, *, copy: bool = True) -> tuple[Array, Array, Array]:
         """The thin SVD (U, s, Vh), from the factors alone, in O((m + n) rank^2) flops at most.
 
-        With `copy=False` the arrays are read-only views of this object's own.
+        The entry of largest modulus in each row of Vh is real and positive. With `copy=False` the
+        arrays are read-only views of this object's own; those that `from_svd` was given then keep
+        their signs.
         """
-        if self._values is None:
-            if self._svd_form is None:
-                self._svd_form = LowRank.from_svd(*linalg.product_svd(self._left, self._right))
-            return self._svd_form.svd(copy=copy)
-        if copy:
-            return self._left.copy(order="K"), self._values.copy(), self._right.copy(order="K")
-        return self._left, self._values, self._right
+        if not copy and self._is_transposed and self._svd_form is None:
+            self._svd_form = self._with_factors(*self.svd())
+        u, values, vh = self._thin_svd()
+        if not copy:
+            return u, values, vh
+        u, vh = _signed(u, vh, copy=True)
+        return u, values.copy(), vh
+
+    def found_by(self, method: str | None, *, value_errors: Array | None = None) -> Self:
+        """For algorithms: this matrix, with the name of the method that found it for the report.
+
+        `value_errors` says how far each singular value may be below the true one, and last, how
+        large the next one may be. Only a projection onto the vectors of the shorter side may give
+        them. The check confirms that it is one.
+        """
+        if value_errors is not None and not (
+            np.shape(value_errors) == (self.rank + 1,) and (value_errors >= 0).all()
+        ):
+            raise InputError(f"value_errors must be {self.rank + 1} numbers >= 0.")
+        result = copy.copy(self)
+        result._report, result._value_errors = Report(method=method), value_errors
+        return result
 
     def truncate(self, *, rank: int | None = None, tol: float | None = None) -> "LowRank":
         """The best approximation of this matrix of at most `rank`, or within `tol` of it."""
@@ -147,12 +184,36 @@ class LowRank(_Operator):
             matrix = Matrix.from_function(self.block, self.shape, dtype=self.dtype)
         return to_cur(as_matrix(matrix), self, rank, tol)
 
-    def interpolative(self) -> tuple[Array, Array]:
-        """Indices `cols` and coefficients T with `L = L[:, cols] @ T`, from the factors alone.
+    def interpolative(
+        self, matrix: object = None, *, tol: float | None = None
+    ) -> tuple[Array, Array]:
+        """Indices `cols` and coefficients T, where `T[:, cols]` is the identity.
 
-        There are `rank` columns, `T[:, cols]` is the identity, and no coefficient exceeds 1.05
-        in modulus. For rows, use `L.T`.
+        Given the matrix A, `A[:, cols] @ T` is within `tol` of it, by default the `tol` that made
+        this result. That takes more columns than `rank` as a rule, which `sublinalg.cur` finds and
+        checks. With no `tol` at all they are those of `to_cur`.
+
+        Without A, `L[:, cols] @ T` is this matrix L itself, from `rank` columns and with no
+        coefficient above 1.05 in modulus. Those T do not suit the columns of A.
+
+        For rows, use the transposes.
         """
+        if matrix is None:
+            return (self if tol is None else self.truncate(tol=tol))._own_interpolative()
+        from sublinalg._tasks import cur  # it makes results of this class
+
+        source, tol = as_matrix(matrix), self.report.tol if tol is None else tol
+        if tol is None or source.shape != self.shape:  # which `to_cur` refuses
+            skeleton = self.to_cur(source)
+        else:
+            check = self.report.estimator if self.report.task else "auto"
+            skeleton = cur(source, tol=tol, check=check, rng=self.report.seed or 0)
+        x, y = skeleton.nucleus
+        coefficients = linalg.multiply(x, linalg.multiply(y, np.asarray(skeleton.R)))
+        coefficients[:, skeleton.cols] = np.eye(len(skeleton.cols))
+        return skeleton.cols.copy(), coefficients
+
+    def _own_interpolative(self) -> tuple[Array, Array]:
         vh = self.svd(copy=False)[2]
         cols = linalg.maxvol(vh.T)
         if cols.size == 0:
@@ -186,6 +247,9 @@ class LowRank(_Operator):
             return product[:, 0] if np.ndim(x) == 1 else product
         return super().dot(x)
 
+    def __array__(self, dtype: object = None, copy: object = None) -> Any:
+        raise too_large_for_an_array(self)
+
     def __repr__(self) -> str:
         report = self.report
         error = (
@@ -193,6 +257,20 @@ class LowRank(_Operator):
         )
         shape = f"{self.shape[0]} x {self.shape[1]}"
         return f"<{type(self).__name__} {shape}, rank {self.rank}, {self.dtype}, {error}>"
+
+    def _thin_svd(self) -> tuple[Array, Array, Array]:
+        if self._svd_form is not None:
+            return self._svd_form._thin_svd()
+        if self._values is not None:
+            return self._left, self._values, self._right
+        u, values, vh = linalg.product_svd(self._left, self._right)
+        u, vh = _signed(u, vh, copy=False)
+        self._svd_form = LowRank.from_svd(u, values, vh)
+        return self._thin_svd()
+
+    def _spectrum(self) -> Array:
+        """The singular values, in double precision."""
+        return (self._thin_svd()[1] if self._values is None else self._values).astype(np.float64)
 
     def _weigh(self, block: Array) -> Array:
         return block if self._values is None else self._values[:, None] * block
@@ -212,7 +290,8 @@ class LowRank(_Operator):
     def _with_factors(self, left: Array, values: Array | None, right: Array) -> "LowRank":
         """A plain `LowRank` of parts that are known to be valid, without another pass over them."""
         result = LowRank(left[:, :0], right[:0])
-        result._left, result._values, result._right = read_only(left), values, read_only(right)
+        result._left, result._right = read_only(left), read_only(right)
+        result._values = None if values is None else read_only(values)
         return result
 
     def _terms(self, terms: slice) -> "LowRank":
@@ -221,7 +300,7 @@ class LowRank(_Operator):
 
     def _transpose(self) -> "LowRank":
         result = self._with_factors(self._right.T, self._values, self._left.T)
-        result._report = self._report
+        result._report, result._is_transposed = self._report, True
         return result
 
     def _adjoint(self) -> "LowRank":
@@ -235,8 +314,12 @@ class LowRank(_Operator):
     def _finished(self, report: Report) -> Self:
         """This matrix with its report, and without the workspace that it was cut from."""
         result = copy.copy(self)
-        result._left, result._right = _compact(self._left), _compact(self._right)
-        result._discarded, result._report = None, report
+        if self._values is None:
+            factors = _compact(self._left), _compact(self._right)
+        else:
+            factors = _signed(self._left, self._right, copy=False)
+        result._left, result._right = map(read_only, factors)
+        result._discarded, result._value_errors, result._report = None, None, report
         return result
 
     def _stored(self) -> tuple[str, dict[str, Array]]:

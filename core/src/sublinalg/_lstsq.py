@@ -15,7 +15,7 @@ from sublinalg._budget import default_limit, parse_bytes
 from sublinalg._errors import AccuracyWarning, InputError, PluginError
 from sublinalg._labels import names
 from sublinalg._placement import fold_of, for_task
-from sublinalg._request import default_check, seed_from, streams
+from sublinalg._request import AUTO, default_check, has_read_much, is_auto, seed_from, streams
 from sublinalg._right_hand_side import as_columns, labelled
 from sublinalg._solution import Solution, SolutionReport
 from sublinalg.regression import Fit, LeastSquaresSolver, Problem, ResidualCheck, ResidualEstimate
@@ -70,9 +70,9 @@ def lstsq(
     matrix = for_task(as_matrix(A), record=False)
     columns, is_vector = as_columns(b, matrix)
     columns = columns._for_run(record=False)
-    if isinstance(check, str) and check == "auto":
+    if auto := is_auto(check):
         check = "full" if tol is None else default_check(matrix)
-    estimator = None if check is None else registry.residual_checks.resolve(check)
+    first = estimator = None if check is None else registry.residual_checks.resolve(check)
     split = columns.dtype.kind == "c" and matrix.dtype.kind != "c"
     rhs = labelled(columns, split)
     seed = seed_from(rng)
@@ -89,6 +89,9 @@ def lstsq(
 
     @functools.lru_cache(maxsize=1)  # a fit hashes by identity
     def assess(fit: Fit) -> ResidualEstimate:
+        nonlocal estimator
+        if auto and estimator is first and check == "sampled" and has_read_much(matrix):
+            estimator = registry.residual_checks.resolve("full")
         assert estimator is not None
         hooks.notify(hooks.Progress(stage="checking"))
         estimate = estimator.assess(problem, fit, check_rng)
@@ -111,13 +114,14 @@ def lstsq(
         backward_error=None if estimate is None else estimate.backward_error,
         check=None if described is None else described["name"],
         converged=None if estimate is None else _converged(problem, estimate),
+        method=fit.method or registry.describe(method)["name"],
         rank=int(fit.rank),
         entries_read=matrix.entries_read + columns.entries_read,
         bytes_read=sum(fetched) if fetched else None,
         reads=matrix._logs[-1].result(),
         seed=seed,
         solver=registry.describe(method),
-        estimator=described,
+        estimator=described if estimator is first else dict(AUTO),
         tol=problem.tol,
         ridge=problem.ridge,
         memory=problem.memory,

@@ -13,7 +13,7 @@ from sublinalg._backend import BackendSource
 from sublinalg._budget import require_room
 from sublinalg._chunked import ChunkedSource, ChunkReader, chunk_entries
 from sublinalg._drawn_kinds import Dense, apply_to_sparse
-from sublinalg._errors import InputError
+from sublinalg._errors import InputError, too_large_for_an_array
 from sublinalg._indexing import Selection, expand, length, part, select, tiles
 from sublinalg._labels import as_labels
 from sublinalg._panels import by_chunks, by_panels, in_place, weights_of
@@ -110,6 +110,7 @@ class Matrix:
         diagonal: Callable[[], ArrayLike] | None = None,
         points: ArrayLike | None = None,
         blocks: Callable[[Array, Array], ArrayLike] | None = None,
+        compiled: bool = False,
     ) -> "Matrix":
         """The matrix whose submatrix at two 1-D index arrays is `block(rows, cols)`.
 
@@ -118,7 +119,8 @@ class Matrix:
         to learn it. `diagonal()`, if given, returns the main diagonal; it lets a sampled check
         see every point of a kernel matrix. `points`, one for each index of a square matrix, are
         kept by reference for `hierarchical`. That reads many small blocks, and is faster with
-        `blocks(rows, cols)`, which gives what `Matrix.blocks` does.
+        `blocks(rows, cols)`, which gives what `Matrix.blocks` does. `compiled` says that an entry
+        takes only nanoseconds, so that the default check may read 2**28 of them.
         """
         if not callable(block):
             raise InputError(f"block must be a function of (rows, cols), not {block!r}.")
@@ -127,7 +129,7 @@ class Matrix:
             raise InputError(f"max_block must be a positive integer, not {max_block!r}.")
         known = None if dtype is None else _checked_dtype(dtype)
         source = FunctionSource(block, (m, n), known, int(max_block), diagonal)
-        source.stack_function = blocks
+        source.stack_function, source.compiled = blocks, bool(compiled)
         if points is not None:
             if m != n:
                 raise InputError("points go with a square matrix only. Leave them out.")
@@ -358,7 +360,7 @@ class Matrix:
         return self.matmat(x)
 
     def __array__(self, dtype: object = None, copy: object = None) -> Any:
-        raise TypeError("A Matrix may be too large to hold. Call .to_dense() to read all of it.")
+        raise too_large_for_an_array(self)
 
     def __repr__(self) -> str:
         return f"<Matrix {self.shape[0]} x {self.shape[1]}, {self.access}>"

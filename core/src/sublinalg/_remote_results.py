@@ -29,6 +29,9 @@ class RemoteLowRank(LowRank):
     lasts as long as the cluster that holds it.
     """
 
+    _svd_form = None
+    _turns: Array | None = None  # that give the vectors their signs
+
     def __init__(self, u: Any, s: Array, vh: Any) -> None:
         operator: Any = super(LowRank, self)
         operator.__init__(u.dtype, (u.shape[0], vh.shape[1]))
@@ -44,8 +47,11 @@ class RemoteLowRank(LowRank):
 
     def svd(self, *, copy: bool = True) -> tuple[Any, Array, Any]:
         """The thin SVD (U, s, Vh), with the longer of U and Vh lazy."""
-        u, s, vh = (x.copy() if copy else x for x in (self._left, self._values, self._right))
-        return u, s, vh
+        if self._turns is None:
+            places = np.asarray(abs(self._right).argmax(axis=1))
+            self._turns = np.sign(np.asarray(self._right[:, places]).diagonal())
+        values = self._values.copy() if copy else self._values
+        return self._left * self._turns, values, self._right * self._turns.conj()[:, None]
 
     def truncate(self, *, rank: int | None = None, tol: float | None = None) -> "RemoteLowRank":
         Accuracy(rank=rank, tol=tol)
@@ -56,7 +62,7 @@ class RemoteLowRank(LowRank):
     def to_cur(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError("A factor is on the cluster. Call .gather() first, or use sublinalg.cur.")
 
-    def interpolative(self) -> NoReturn:
+    def interpolative(self, matrix: object = None, *, tol: float | None = None) -> NoReturn:
         raise InputError("A factor is on the cluster. Call .gather() first.")
 
     def block(self, rows: Indices, cols: Indices) -> Array:
@@ -104,7 +110,7 @@ class RemoteLowRank(LowRank):
 
     def _finished(self, report: Report) -> Self:
         result = copy.copy(self)
-        result._report = report
+        result._value_errors, result._report = None, report
         return result
 
 

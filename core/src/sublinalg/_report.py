@@ -23,6 +23,19 @@ def maybe(*types: type) -> Any:
     return optional(instance_of(types))
 
 
+class Restorable:
+    """Unpickling gives the default to a field that an earlier release lacked."""
+
+    __slots__ = ()
+
+    def __getstate__(self: Any) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False)
+
+    def __setstate__(self: Any, state: dict[str, Any]) -> None:
+        for field in attrs.fields(type(self)):
+            object.__setattr__(self, field.name, state.get(field.name, field.default))
+
+
 def brief(report: Any, *fields: str) -> str:
     """A report's repr: what it found. `to_dict` has the rest."""
     values = ((name, getattr(report, name)) for name in fields)
@@ -34,8 +47,8 @@ def brief(report: Any, *fields: str) -> str:
     return f"<{type(report).__name__} {', '.join(shown)}>"
 
 
-@attrs.frozen(kw_only=True, repr=False)
-class Report:
+@attrs.frozen(kw_only=True, repr=False, getstate_setstate=False)
+class Report(Restorable):
     """What a run read, the error its check saw, and all that is needed to repeat it.
 
     A result built or truncated by hand has not been checked, and carries an empty report.
@@ -43,12 +56,17 @@ class Report:
 
     error: float | None = attrs.field(default=None, validator=maybe(float))
     """The estimated relative Frobenius error, or None without a check."""
+    value_error: float | None = attrs.field(default=None, validator=maybe(float))
+    """The estimated largest relative error of the singular values, or None if it is unknown. For
+    a method that does not work to a `value_tol` it is a bound, which may be far above it."""
     interval: tuple[float, float] | None = attrs.field(default=None, converter=_pair)
     """A confidence interval for the error, from the checks that have one."""
     check: str | None = attrs.field(default=None, validator=maybe(str))
     """The name of the check that gave `error`, such as "sampled" or "full"."""
     converged: bool | None = attrs.field(default=None, validator=maybe(bool))
-    """Whether `error` is within `tol`: True if there was no `tol`, None without a check."""
+    """Whether `tol` and `value_tol` were met, where they apply. None without a check."""
+    method: str | None = attrs.field(default=None, validator=maybe(str))
+    """The method that ran. For the default algorithm, the one that it chose."""
     entries_read: int = attrs.field(default=0, validator=instance_of(int))
     """Entries read by the algorithm and the check together; see `Matrix.entries_read`."""
     bytes_read: int | None = attrs.field(default=None, validator=maybe(int))
@@ -72,6 +90,8 @@ class Report:
     """Likewise for `check=`."""
     requested_rank: int | None = attrs.field(default=None, validator=maybe(int))
     tol: float | None = attrs.field(default=None, validator=maybe(float))
+    value_tol: float | None = attrs.field(default=None, validator=maybe(float))
+    """The one that was given, or the default if that was enforced from the start."""
     memory: int | None = attrs.field(default=None, validator=maybe(int))
     """The memory budget, in bytes."""
 
@@ -90,6 +110,7 @@ class Report:
             points_variable=self.points_variable,
             rank=self.requested_rank,
             tol=self.tol,
+            value_tol=self.value_tol,
             points=self.points,
             check=self.estimator,
             rng=self.seed,
@@ -102,4 +123,6 @@ class Report:
         return attrs.asdict(self, filter=attrs.filters.exclude(attrs.fields(type(self)).reads))
 
     def __repr__(self) -> str:
-        return brief(self, "error", "check", "converged", "entries_read", "bytes_read", "seed")
+        errors = ("error",) if self.tol and not self.value_tol else ("error", "value_error")
+        found = "check", "converged", "method", "entries_read", "bytes_read", "seed"
+        return brief(self, *errors, *found)

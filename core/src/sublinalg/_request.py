@@ -3,6 +3,7 @@
 import math
 import numbers
 import secrets
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -14,7 +15,10 @@ from sublinalg._errors import InputError
 from sublinalg._matrix import Matrix
 from sublinalg._types import DType
 
-_READ_IN_A_MOMENT = 2**24
+AUTO = {"name": "auto"}
+# The most entries that the default check reads: some seconds of storage, or one of a function.
+_MOST_STORED, _MOST_COMPILED, _MOST_COMPUTED = 2**32, 2**28, 2**24
+MUCH_READ = 1 / 4  # of the entries; a pass then makes a run at most five times as long
 _SAMPLED_LINES = 12
 _SEED_BITS = 53  # so many survive any JSON reader
 
@@ -23,31 +27,44 @@ _SEED_BITS = 53  # so many survive any JSON reader
 class Accuracy:
     rank: int | None = attrs.field(validator=optional(options.integer(1)))
     tol: float | None = attrs.field(validator=optional(options.number(0, 1)))
+    value_tol: float | None = attrs.field(default=None, validator=optional(options.number(0, 1)))
 
     def settled(self, shape: tuple[int, int], dtype: DType) -> "Accuracy":
+        value_tol = self.value_tol and float(self.value_tol)
         if self.rank is None:
-            return Accuracy(rank=None, tol=float(self.tol or math.sqrt(np.finfo(dtype).eps)))
+            tol = float(self.tol or math.sqrt(np.finfo(dtype).eps))
+            return Accuracy(rank=None, tol=tol, value_tol=value_tol)
         if self.rank > min(shape):
             raise InputError(
                 f"rank={self.rank} is more than a {shape[0]} x {shape[1]} matrix can have. "
                 f"Ask for at most {min(shape)}."
             )
-        return Accuracy(rank=int(self.rank), tol=self.tol and float(self.tol))
+        return Accuracy(rank=int(self.rank), tol=self.tol and float(self.tol), value_tol=value_tol)
+
+
+def is_auto(check: object) -> bool:
+    return isinstance(check, str | Mapping) and check in ("auto", AUTO)
 
 
 def default_check(matrix: Matrix, *, by_chunks: bool = False) -> str:
-    """The full check for a matrix that is held, can be read in a moment, or costs no more.
+    """The full check wherever a pass is affordable, since measured data has outliers.
 
     A backend samples `by_chunks`, so that it saves reads even where rows and columns would not.
     """
-    m, n = matrix.shape
-    if matrix.access in ("memory", "sparse", "operator") or m * n <= _READ_IN_A_MOMENT:
+    (m, n), source = matrix.shape, matrix._source
+    if matrix.access == "function":
+        most = _MOST_COMPILED if source.compiled else _MOST_COMPUTED
+        return "full" if m * n <= most else "sampled"
+    if matrix.access == "operator" or source.product_cost() <= _MOST_STORED:
         return "full"
-    if matrix.access == "function" or by_chunks:
-        return "sampled"
     side = math.isqrt(m + n)
     sample = (_SAMPLED_LINES, n), (m, _SAMPLED_LINES), (side, side), (side, side)
-    return "full" if sum(matrix.share_read(*block) for block in sample) >= 1 else "sampled"
+    share = 0 if by_chunks else sum(matrix.share_read(*block) for block in sample)
+    return "full" if share >= MUCH_READ else "sampled"
+
+
+def has_read_much(matrix: Matrix) -> bool:
+    return matrix.entries_read >= MUCH_READ * matrix._source.product_cost()
 
 
 def seed_from(rng: Any) -> int:

@@ -4,20 +4,21 @@ import os
 from typing import TYPE_CHECKING, Any
 
 import attrs
+import numpy as np
 from attrs.validators import instance_of
 
 from sublinalg import _archive
 from sublinalg._labels import Names
 from sublinalg._reads import ReadMap
-from sublinalg._report import brief, maybe
+from sublinalg._report import Restorable, brief, maybe
 from sublinalg._types import Array
 
 if TYPE_CHECKING:
     from sublinalg._stack import Stack
 
 
-@attrs.frozen(kw_only=True, repr=False)
-class SolutionReport:
+@attrs.frozen(kw_only=True, repr=False, getstate_setstate=False)
+class SolutionReport(Restorable):
     """What a least-squares run read, what its check saw, and what is needed to repeat it."""
 
     residual_norm: float | None = attrs.field(validator=maybe(float))
@@ -30,6 +31,8 @@ class SolutionReport:
     converged: bool | None = attrs.field(validator=maybe(bool))
     """Whether `error` is within `tol`, or without one, `backward_error` at rounding level. None
     if the check cannot tell."""
+    method: str | None = attrs.field(default=None, validator=maybe(str))
+    """The method that ran. For the default solver, the one that it chose."""
     rank: int = attrs.field(validator=instance_of(int))
     """The numerical rank of A, or of the sample of it that was solved."""
     entries_read: int = attrs.field(validator=instance_of(int))
@@ -66,8 +69,8 @@ class SolutionReport:
         return attrs.asdict(self, filter=attrs.filters.exclude(attrs.fields(type(self)).reads))
 
     def __repr__(self) -> str:
-        found = "residual_norm", "error", "check", "converged", "entries_read", "bytes_read"
-        return brief(self, *found, "seed")
+        found = "residual_norm", "error", "check", "converged", "method", "entries_read"
+        return brief(self, *found, "bytes_read", "seed")
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -85,6 +88,9 @@ class Solution:
         """Write `x` and the report to exactly `path`, atomically; `load` reads them."""
         header = {"kind": "solution", "shape": self.shape, "report": self.report.to_dict()}
         _archive.write(path, header | {"labels": self.labels}, {"x": self.x})
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.x, dtype, copy=copy)
 
     def __repr__(self) -> str:
         report = self.report

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from sublinalg import hooks
 from sublinalg._errors import InputError
 from sublinalg._indexing import Selection, expand, length, part, tiles
-from sublinalg._types import Access, Array, DType, numeric_array, working_dtype
+from sublinalg._types import Access, Array, DType, numeric_array, read_only, working_dtype
 from sublinalg.linalg import adjoint_multiply, multiply, norm
 from sublinalg.linalg._norms import all_finite
 
@@ -58,6 +58,8 @@ class Source(abc.ABC):
     dtype: DType | None
     """None until a function has been called for the first time."""
     points: Array | None = None
+    compiled = False
+    """Whether a function's entries come from a compiled loop, and so are cheap."""
     meter: Meter | None = None
     chunk_shape: tuple[int, int] | None = None
 
@@ -141,11 +143,31 @@ class TiledSource(Source):
         result = np.zeros((self.shape[adjoint], x.shape[1]), x.dtype, order="F")
         for rows, cols in self.reported_pass(x.dtype):
             tile = self.fetch(rows, cols).astype(x.dtype, copy=False)
-            piece = adjoint_multiply(tile, x[rows]) if adjoint else multiply(tile, x[cols])
+            piece = self.tile_product(tile, x[rows if adjoint else cols], adjoint)
             if not all_finite(piece):  # inf and NaN spread to the product, so no scan is needed
                 require_finite(tile, rows, cols)
+            if tile.shape == self.shape and piece.flags.f_contiguous:
+                return piece
             result[cols if adjoint else rows] += piece
         return result
+
+    def tile_product(self, tile: Array, x: Array, adjoint: bool) -> Array:
+        return adjoint_multiply(tile, x) if adjoint else multiply(tile, x)
+
+
+def dense_product(a: Array, x: Array, adjoint: bool, entries: int) -> Array:
+    product = _offered_product(a, x, adjoint, entries) if a.size else None
+    if product is None:
+        product = adjoint_multiply(a, x) if adjoint else multiply(a, x)
+    return product
+
+
+def _offered_product(a: Any, x: Array, adjoint: bool, entries: int) -> Array | None:
+    """`a @ x` or `a^H @ x` from a plugin that has a faster way."""
+    product: Array | None = hooks._manager().hook.sublinalg_multiply(
+        a=a.T if adjoint else a, x=x.conj() if adjoint else x, entries=entries
+    )
+    return product.conj() if adjoint and product is not None else product
 
 
 def _gather(array: Array, rows: Selection, cols: Selection) -> Array:
@@ -178,6 +200,9 @@ class ArraySource(TiledSource):
 
     def diagonal(self) -> Array | None:
         return self.array.diagonal()
+
+    def tile_product(self, tile: Array, x: Array, adjoint: bool) -> Array:
+        return dense_product(tile, x, adjoint, self.array.size)
 
     def pass_tile(self, dtype: DType) -> tuple[int, int]:
         flags = self.array.flags
@@ -253,27 +278,51 @@ class FunctionSource(TiledSource):
         return tile
 
 
+def _require_in_range(indices: Array, starts: Array, size: int) -> None:
+    """SciPy does not test this, and compiled products would write out of bounds."""
+    unsigned = indices.view(f"u{indices.itemsize}")  # so that a negative one counts as large
+    if unsigned.max(initial=0) >= size or (np.diff(starts) < 0).any():
+        raise InputError("The sparse matrix has indices outside its shape. Build it again.")
+
+
 class SparseSource(Source):
+    """CSR and CSC storage is read in place. Its entries may be unsorted or repeated."""
+
     access = "sparse"
 
     def __init__(self, matrix: Any) -> None:
         self.shape = matrix.shape
         self.dtype = working_dtype(matrix.dtype)
-        # A copy, because SciPy sorts and merges a matrix's entries in place.
-        self.matrix: Any = scipy.sparse.csr_array(matrix.astype(self.dtype, copy=True))
-        self.matrix.sum_duplicates()
-        bad = np.flatnonzero(~np.isfinite(self.matrix.data))
-        if bad.size:
-            row = int(np.searchsorted(self.matrix.indptr, bad[0], "right")) - 1
-            raise non_finite_entry(row, self.matrix.indices[bad[0]], self.matrix.data[bad[0]])
+        if matrix.format not in ("csr", "csc"):
+            matrix = matrix.astype(self.dtype, copy=True).tocsr()
+        by_rows, count = matrix.format == "csr", matrix.indptr[-1]
+        data, indices = matrix.data[:count].astype(self.dtype, copy=False), matrix.indices[:count]
+        _require_in_range(indices, matrix.indptr, self.shape[by_rows])
+        # Read-only, because SciPy sorts and merges a matrix's entries in place.
+        parts = (read_only(np.ascontiguousarray(part)) for part in (data, indices, matrix.indptr))
+        form: Any = scipy.sparse.csr_array if by_rows else scipy.sparse.csc_array
+        self.matrix: Any = form(tuple(parts), self.shape)
+        if not all_finite(data[:, None]):
+            bad = np.flatnonzero(~np.isfinite(data))[0]
+            line = int(np.searchsorted(matrix.indptr, bad, "right")) - 1
+            row, col = (line, indices[bad]) if by_rows else (indices[bad], line)
+            raise non_finite_entry(row, col, data[bad])
 
     def read(self, rows: Selection, cols: Selection, block: Array) -> None:
-        entries = self.matrix[rows][:, cols].tocoo()
-        block[...] = 0
-        block[entries.row, entries.col] = entries.data
+        matrix = self.matrix
+        if matrix.format == "csc" and isinstance(rows, slice) and length(rows) < self.shape[0]:
+            matrix = self._by_rows  # further panels will follow, and each would scan every column
+        entries = matrix[rows][:, cols] if matrix.format == "csr" else matrix[:, cols][rows]
+        block[...] = entries.toarray(order="F" if block.flags.f_contiguous else "C")
+
+    @functools.cached_property
+    def _by_rows(self) -> Any:
+        return self.matrix.tocsr()
 
     def product(self, x: Array, adjoint: bool) -> Array:
-        result: Array = (self.matrix.T @ x.conj()).conj() if adjoint else self.matrix @ x
+        result = _offered_product(self.matrix, x, adjoint, self.matrix.nnz)
+        if result is None:
+            result = (self.matrix.T @ x.conj()).conj() if adjoint else self.matrix @ x
         return result
 
     def cost(self, block: Array) -> int:

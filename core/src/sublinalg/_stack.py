@@ -17,7 +17,7 @@ from sublinalg._hierarchical import hierarchical
 from sublinalg._labels import names
 from sublinalg._lstsq import Settings, lstsq
 from sublinalg._matrix import Matrix
-from sublinalg._request import Accuracy, default_check, seed_from
+from sublinalg._request import Accuracy, default_check, is_auto, seed_from
 from sublinalg._right_hand_side import column_index, from_file, split_off
 from sublinalg._solution import Solution
 from sublinalg._spec_errors import SpecError, spell
@@ -41,6 +41,11 @@ def _tol(value: Any) -> float:
     return float(value)
 
 
+def _value_tol(value: Any) -> float:
+    Accuracy(rank=None, tol=None, value_tol=value)
+    return float(value)
+
+
 def _seed(value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"rng must be an integer >= 0 in a stack, not {value!r}.")
@@ -48,7 +53,10 @@ def _seed(value: object) -> int:
 
 
 def _check(checks: registry.Registry[Any]) -> Callable[[Any], object]:
-    return lambda value: value if value in ("auto", "none") else checks.resolve(value)
+    def read(value: Any) -> object:
+        return "auto" if is_auto(value) else value if value == "none" else checks.resolve(value)
+
+    return read
 
 
 def _target(value: object) -> int | str:
@@ -96,9 +104,10 @@ _LSTSQ_READERS: dict[str, Callable[[Any], object]] = {
     "memory": parse_bytes,
     "target": _target,
 }
+_LOW_RANK_READERS = _READERS | {"value_tol": _value_tol, "algorithm": registry.algorithms.resolve}
 _READERS_BY_TASK = {
-    "approximate": _READERS | {"algorithm": registry.algorithms.resolve},
-    "cur": _READERS | {"algorithm": registry.algorithms.resolve},
+    "approximate": _LOW_RANK_READERS,
+    "cur": _LOW_RANK_READERS,
     "lstsq": _LSTSQ_READERS,
     "hierarchical": _READERS | {"compressor": registry.compressors.resolve},
 }
@@ -136,8 +145,8 @@ def _regress(
         return lstsq(matrix, from_file(rhs, matrix.shape[0]) if is_file else rhs, **arguments)
     # The two parts are functions of the table, which alone knows how it is stored.
     table = matrix._for_run(record=False)
-    if arguments.get("check", "auto") == "auto" and "tol" in arguments:
-        arguments = arguments | {"check": default_check(table)}
+    if is_auto(arguments.get("check", "auto")) and default_check(table) == "full":
+        arguments = arguments | {"check": "full"}
     column = column_index(table, named.get("target", -1))
     labels = names(table.col_labels) or ()
     # A name still means the same column when others are added.

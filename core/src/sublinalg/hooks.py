@@ -1,4 +1,4 @@
-"""The pluggy hooks: opening foreign sources, clusters, progress events, plots and commands.
+"""The pluggy hooks: foreign sources, faster products, clusters, progress, plots and commands.
 
 A plugin is a module or object whose functions are marked with `hookimpl`. It is found through
 the entry-point group `sublinalg`, or is active for the length of a `with using(plugin)` block.
@@ -17,6 +17,7 @@ import pluggy
 from sublinalg import _discovery
 from sublinalg._errors import InputError, PluginError
 from sublinalg._first_party import install_hint
+from sublinalg._types import Array
 
 if TYPE_CHECKING:
     from sublinalg._backend import Evaluator
@@ -48,6 +49,22 @@ class _Specifications:
 
         `variable` names one of a file's arrays. A plugin whose files hold one may leave it out.
         """
+
+    @_hookspec(firstresult=True)
+    def sublinalg_multiply(self, a: Any, x: Array, entries: int) -> Array | None:
+        """`a @ x` in a new array of the dtype of `x`, or None to leave it to SciPy.
+
+        `a` is a CSR or CSC array, or a panel of a dense one; all of it holds `entries` numbers.
+        Any inf or NaN must spread to the product.
+        """
+
+    @_hookspec(firstresult=True)
+    def sublinalg_multiply_gram(self, a: Any, x: Array) -> Array | None:
+        """Likewise `a^H (a x)`, for a CSR or CSC array. It may be more precise than `x`."""
+
+    @_hookspec(firstresult=True)
+    def sublinalg_iterating(self, a: Any) -> contextlib.AbstractContextManager[object] | None:
+        """A context in which many products with this array or sparse array follow, or None."""
 
     @_hookspec(firstresult=True)
     def sublinalg_evaluator(self) -> "Callable[[Matrix], Evaluator] | None":

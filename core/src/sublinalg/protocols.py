@@ -9,6 +9,8 @@ A component may declare, as an attribute or property:
   For a multiplier, the support of an n x l draw does not grow with n; for a sampler, it works on
   the thin array it is given; for an input, an entry costs no pass over the matrix.
 - `positive_semidefinite` or `hermitian`: the algorithm takes only such matrices.
+- `leading_values`: at a fixed rank the algorithm works to `Goal.value_tol`, and is held to the
+  default one.
 - `upper_bound`: the estimator gives a bound on the error, which may be far above it.
 """
 
@@ -37,7 +39,13 @@ __all__ = [
     "LRAAlgorithm",
     "Multiplier",
     "Sampler",
+    "default_value_tol",
 ]
+
+
+def default_value_tol(dtype: DType) -> float:
+    """1e-6, or 1e-4 in single precision."""
+    return 1e-6 if np.finfo(dtype).bits > 32 else 1e-4
 
 
 class DrawnMultiplier(Protocol):
@@ -123,6 +131,17 @@ class ErrorEstimate:
     """Rows with a large residual, the worst first: where a repair should start."""
     cols: Array = attrs.field(factory=_no_indices)
     """Likewise columns."""
+    norm: float | None = None
+    """The matrix's Frobenius norm, if the check knows it."""
+    shifts: Array | None = None
+    """For each term of a `LowRank`, the length of the unexplained error times its singular vector
+    on the shorter side (the right one, if square). With these the task can judge the values."""
+    value_error: float | None = None
+    """Set by the task: as in the report."""
+    values_met: bool = True
+    """Set by the task: whether the singular values are as accurate as it demands."""
+    value_floor: float = 0.0
+    """Set by the task: the least absolute error of a value that it puts down to rounding."""
 
 
 class ErrorEstimator(Protocol):
@@ -149,6 +168,12 @@ class Goal:
     check: "Callable[[LowRank], ErrorEstimate] | None" = None
     """The caller's check, for algorithms that repair. Return the very object that was checked
     last, and it is not checked a second time."""
+    value_tol: float | None = None
+    """The relative error allowed in each singular value, if they are to be the leading ones."""
+    sampled_value_tol: float | None = None
+    """What replaces `value_tol` while entries are skipped."""
+    most_sampled: float = 0
+    """They are to be skipped until `Matrix.entries_read` has reached this count."""
 
     def fixed_rank(self, algorithm: str) -> int:
         """`rank`, for an algorithm that cannot find it from `tol`; `InputError` if it is unset."""

@@ -21,6 +21,8 @@ class Fit:
     """The d x p solution, in the problem's dtype."""
     rank: int
     """The numerical rank of what the solver saw of the matrix."""
+    method: str | None = None
+    """The method that found it, for the report; by default the solver's own name."""
 
 
 @attrs.frozen(kw_only=True, eq=False)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from sublinalg import _archive, linalg
-from sublinalg._errors import AccuracyWarning, InputError
+from sublinalg._errors import AccuracyWarning, InputError, too_large_for_an_array
 from sublinalg._indexing import expand, select
 from sublinalg._matrix import operand
 from sublinalg._report import Report
@@ -153,6 +153,9 @@ class Hierarchical(_Operator):
         if isinstance(x, np.ndarray | list | tuple) or hasattr(x, "toarray"):
             return self._apply(self._form.multiply, x)
         return super().dot(x)
+
+    def __array__(self, dtype: object = None, copy: object = None) -> Any:
+        raise too_large_for_an_array(self)
 
     def __repr__(self) -> str:
         report, n = self._report, self.shape[0]

@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 
 from sublinalg import linalg
+from sublinalg._checking import Check
 from sublinalg._matrix import Matrix
-from sublinalg._tasks import Check
 from sublinalg._types import Array
 from sublinalg.hierarchy._form import Form
-from sublinalg.protocols import ErrorEstimate, ErrorEstimator
+from sublinalg.protocols import ErrorEstimate
 
 _PAIRS_PER_LEVEL = 4
 _EXACT_DIMENSIONS = 4
@@ -24,19 +24,14 @@ class SeamCheck(Check):
     """
 
     def __init__(
-        self,
-        matrix: Matrix,
-        estimator: ErrorEstimator,
-        rng: np.random.Generator,
-        points: Array | None,
+        self, matrix: Matrix, spec: Any, rng: np.random.Generator, points: Array | None
     ) -> None:
-        super().__init__(matrix, estimator, rng)
+        super().__init__(matrix, spec, rng)
         self._points = points
 
-    def __call__(self, result: Any) -> ErrorEstimate:
-        known = self.last is not None and self.last[0] is result
-        estimate = super().__call__(result)
-        if known or not result.ranks or not getattr(self.estimator, "sublinear", False):
+    def examine(self, result: Any) -> ErrorEstimate:
+        estimate = super().examine(result)
+        if not result.ranks or not self.samples:
             return estimate
         seams = self._seams(result._form)
         if not seams.size:
@@ -49,7 +44,6 @@ class SeamCheck(Check):
                 seams[np.argsort(-linalg.column_norms(side))] for side in (residual.T, residual)
             )
             estimate = attrs.evolve(estimate, error=error, interval=None, rows=rows, cols=cols)
-            self.last = result, estimate
         return estimate
 
     def _seams(self, form: Form) -> Array:

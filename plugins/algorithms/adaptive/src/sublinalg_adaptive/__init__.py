@@ -1,8 +1,10 @@
-"""Rank-adaptive cross approximation and subspace iteration, and the policy that picks one."""
+"""The default methods of low-rank approximation, and the policy that picks one."""
 
 from sublinalg_adaptive._auto import Auto
 from sublinalg_adaptive._auto_cur import AutoCUR
 from sublinalg_adaptive._cross import AdaptiveCross
+from sublinalg_adaptive._gram import Gram
+from sublinalg_adaptive._lanczos import Lanczos
 from sublinalg_adaptive._subspace import SubspaceIteration
 
-__all__ = ["AdaptiveCross", "Auto", "AutoCUR", "SubspaceIteration"]
+__all__ = ["AdaptiveCross", "Auto", "AutoCUR", "Gram", "Lanczos", "SubspaceIteration"]

@@ -11,11 +11,11 @@ from sublinalg.protocols import Array, Goal
 # Errors add in squares, so this share of `tol` leaves truncation most of it.
 _SHARE_OF_TOL = 0.4
 # And this share of the error that a rank forces adds half a percent to it.
-_SHARE_OF_TAIL = 0.1
+SHARE_OF_TAIL = 0.1
 _MARGIN = 0.98
 # In units of eps: the least error worth seeking, the singular values that are noise, and the
 # error below which a lack of progress is put down to rounding.
-_LEAST_ERROR, _NOISE_VALUE, _ROUNDING_LEVEL = 16, 4, 1000
+LEAST_ERROR, NOISE_VALUE, ROUNDING_LEVEL = 16, 4, 1000
 
 
 @attrs.frozen(kw_only=True)
@@ -24,6 +24,8 @@ class Aim:
     tol: float | None
     max_rank: int
     eps: float
+    value_tol: float | None = None
+    """If set, the factors' error is to be at most this share of the last value that is wanted."""
     misses: int = 0
     """Checks failed so far; each one tightens the aim."""
 
@@ -38,8 +40,14 @@ class Aim:
     def needed(self, norm: float, values: Array) -> float:
         """An error of the untruncated factors so small that truncating them is near optimal."""
         forced = linalg.norm(values[self.rank :]) if self.rank else 0.0
-        relative = max(_SHARE_OF_TOL * (self.tol or 0.0), _LEAST_ERROR * self.eps)
-        return max(relative * norm, _SHARE_OF_TAIL * forced) * 0.5**self.misses
+        relative = max(_SHARE_OF_TOL * (self.tol or 0.0), LEAST_ERROR * self.eps)
+        enough = SHARE_OF_TAIL * forced
+        if self.value_tol is not None:
+            enough = min(enough, self.value_tol * self.last_value(values))
+        return max(relative * norm, enough) * 0.5**self.misses
+
+    def last_value(self, values: Array) -> float:
+        return float(values[self.rank - 1]) if self.rank and self.rank <= len(values) else 0.0
 
     def slack(self, values: Array, error: float) -> float | None:
         """What truncation may add to the factors' own `error`; None if that exceeds `tol`."""
@@ -49,7 +57,7 @@ class Aim:
 
     def kept(self, values: Array, error: float) -> int:
         """The rank to return from factors with these singular values and this error."""
-        signal = int(np.count_nonzero(values > _NOISE_VALUE * self.eps * values.max(initial=0)))
+        signal = int(np.count_nonzero(values > NOISE_VALUE * self.eps * values.max(initial=0)))
         wanted = linalg.truncation_rank(values, self.slack(values, error) or 0.0)
         return min(wanted, signal, self.rank or signal)
 
@@ -58,10 +66,8 @@ class Aim:
 
     def is_rounding(self, error: float, norm: float) -> bool:
         """Whether `error` is about what rounding leaves, and no `tol` asks for less."""
-        return self.tol is None and error <= _ROUNDING_LEVEL / 10 * self.eps * norm
+        return self.tol is None and error <= ROUNDING_LEVEL / 10 * self.eps * norm
 
     def stalled_by_rounding(self, errors: list[float], norm: float) -> bool:
         """Whether two rounds brought no progress, at an error that rounding can explain."""
-        return (
-            len(errors) > 2 and 0.9 * errors[-3] < errors[-1] <= _ROUNDING_LEVEL * self.eps * norm
-        )
+        return len(errors) > 2 and 0.9 * errors[-3] < errors[-1] <= ROUNDING_LEVEL * self.eps * norm

@@ -9,6 +9,7 @@ import numpy as np
 from sublinalg import CUR, LowRank, Matrix, linalg
 from sublinalg.protocols import Goal
 from sublinalg_adaptive._auto import Auto
+from sublinalg_adaptive._leading import Leading
 
 # In units of tol: the approximation to start from, and the errors to try to reach from it. The
 # first rung is loose, so as not to chase noise that `tol` allows.
@@ -29,14 +30,15 @@ class AutoCUR:
     """
 
     sublinear: ClassVar[bool] = True
+    leading_values: ClassVar[bool] = True
 
     def approximate(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> CUR:
         if goal.tol is None:
-            return Auto().approximate(matrix, goal, rng).to_cur(matrix, rank=goal.rank)
+            return _lines_of(Auto().approximate(matrix, goal, rng), matrix, goal, None)
         if goal.check is None:
             start, share = _UNCHECKED
             inner = Auto().approximate(matrix, attrs.evolve(goal, tol=start * goal.tol), rng)
-            return inner.to_cur(matrix, rank=goal.rank, tol=share * goal.tol)
+            return _lines_of(inner, matrix, goal, share * goal.tol)
 
         for start, shares in _RUNGS:
             inner = Auto().approximate(matrix, attrs.evolve(goal, tol=start * goal.tol), rng)
@@ -44,7 +46,7 @@ class AutoCUR:
             lost = estimate.error if estimate.unexplained is None else estimate.unexplained
             for share in shares:
                 spare = math.sqrt(max(share**2 - min(lost / goal.tol, 1) ** 2, 0))
-                result = inner.to_cur(matrix, rank=goal.rank, tol=spare * goal.tol or None)
+                result = _lines_of(inner, matrix, goal, spare * goal.tol or None)
                 # If the approximation itself falls short, no tighter one is to be had.
                 if result.rank == goal.rank or estimate.error > goal.tol:
                     return result
@@ -55,6 +57,13 @@ class AutoCUR:
                 if spare == 0:  # every term is in use already
                     break
         return result
+
+    def leading_vectors(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> Leading:
+        return Auto().leading_vectors(matrix, goal, rng)
+
+
+def _lines_of(inner: LowRank, matrix: Matrix, goal: Goal, tol: float | None) -> CUR:
+    return inner.to_cur(matrix, rank=goal.rank, tol=tol).found_by(inner.report.method)
 
 
 def _distance(skeleton: CUR, approximation: LowRank, rng: np.random.Generator) -> float:

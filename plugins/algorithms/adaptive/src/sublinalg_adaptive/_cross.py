@@ -53,6 +53,8 @@ class AdaptiveCross:
 class Cross:
     """A cross approximation under way, which can be resumed after a check."""
 
+    name = "adaptive-cross"
+
     def __init__(self, matrix: Matrix, aim: Aim, block_size: int, rng: np.random.Generator) -> None:
         self.matrix, self.block_size, self.rng = matrix, block_size, rng
         self._entries = Entries(matrix)

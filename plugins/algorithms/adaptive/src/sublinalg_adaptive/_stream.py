@@ -1,11 +1,13 @@
 """A sketch from one pass, for storage in which skipping entries saves nothing."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.sparse
 
 from sublinalg import LowRank, Matrix, hooks, linalg
+from sublinalg.protocols import Array
 from sublinalg_adaptive._aim import Aim
 from sublinalg_adaptive._subspace import upper_estimate
 
@@ -31,7 +33,15 @@ class Stream:
     decay slowly this is not enough, and subspace iteration has to go on from here.
     """
 
-    def __init__(self, matrix: Matrix, aim: Aim, rng: np.random.Generator) -> None:
+    name = "streamed-sketch"
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        tiles: Iterable[tuple[slice, slice, Array]],
+        aim: Aim,
+        rng: np.random.Generator,
+    ) -> None:
         self.matrix, self.rng = matrix, rng
         (m, n), dtype = matrix.shape, matrix.dtype
         self.rank = width = sketch_width(aim, matrix.shape)
@@ -42,9 +52,11 @@ class Stream:
         columns = np.zeros((m, width + _PROBES), dtype, order="F")
         rows = np.zeros((signs.shape[1], n), dtype)
         with np.errstate(over="ignore", invalid="ignore"):
-            for down, across, tile in matrix.tiles():
+            for down, across, tile in tiles:
                 columns[down] += linalg.multiply(tile, gaussian[across])
                 rows[:, across] += signs[down].T @ tile
+        if not np.isfinite(columns).all():
+            matrix.matmat(gaussian[:, 0])  # names the entry, if one is to blame
         for sketch in (columns, rows):
             linalg.require_representable(linalg.norm(sketch), sketch)
 

@@ -45,6 +45,8 @@ class SubspaceIteration:
 class Subspace:
     """A subspace iteration under way, which can be resumed after a check."""
 
+    name = "subspace-iteration"
+
     def __init__(self, matrix: Matrix, oversampling: int, rng: np.random.Generator) -> None:
         self.matrix, self.oversampling, self.rng = matrix, oversampling, rng
         self.error = math.inf

@@ -9,7 +9,14 @@ import numpy as np
 
 from sublinalg import Matrix, linalg, options
 from sublinalg.protocols import Approximation, ErrorEstimate
-from sublinalg_checks._verdict import Norms, reduce_to_residual, relative_errors, worst_first
+from sublinalg_checks._verdict import (
+    Norms,
+    is_wide,
+    reduce_to_residual,
+    relative_errors,
+    shifts_of,
+    worst_first,
+)
 
 
 @attrs.frozen(kw_only=True)
@@ -18,7 +25,7 @@ class FullCheck:
 
     For a Gaussian G with p = `probes` columns, norm((A - L)^H G)^2 / p estimates the squared
     Frobenius error without bias, wherever in the matrix the error sits. The columns where the
-    probed residual is largest are named for repair.
+    probed residual is largest are named for repair. A wide matrix is probed from the other side.
 
     Reads all m n entries once; an operator is probed from both sides. In the worst case, an error
     of rank one, the estimate is chi-squared with p degrees of freedom: at p = 12 it is under half
@@ -32,24 +39,36 @@ class FullCheck:
     def estimate(
         self, matrix: Matrix, approximation: Approximation, rng: np.random.Generator
     ) -> ErrorEstimate:
-        estimate = self._probe(matrix, approximation, "rmatmat", rng)
+        # Probes of the longer side show what the error does to the vectors of the shorter one.
+        first, second = ("matmat", "rmatmat") if is_wide(matrix) else ("rmatmat", "matmat")
+        estimate = self._probe(matrix, approximation, first, rng)
         if matrix.access != "operator":
             return estimate
         # An operator's two products are separate code, and the result must agree with both.
-        forward = self._probe(matrix, approximation, "matmat", rng)
-        worse = max(estimate, forward, key=lambda seen: seen.error)
-        return attrs.evolve(worse, rows=forward.cols, cols=estimate.cols)
+        other = self._probe(matrix, approximation, second, rng)
+        by_rows, by_cols = (estimate, other) if is_wide(matrix) else (other, estimate)
+        worse = max(estimate, other, key=lambda seen: seen.error)
+        return attrs.evolve(worse, rows=by_rows.rows, cols=by_cols.cols, shifts=estimate.shifts)
 
     def _probe(
         self, matrix: Matrix, approximation: Approximation, product: str, rng: np.random.Generator
     ) -> ErrorEstimate:
-        shape = self.probes, matrix.shape[product == "matmat"]
+        forward = product == "matmat"
+        shape = self.probes, matrix.shape[forward]
         gaussian = rng.standard_normal(shape, np.finfo(matrix.dtype).dtype).T
         gaussian /= math.sqrt(self.probes)
         sketch = operator.methodcaller(product, gaussian)
         residual = sketch(matrix)
         lengths = reduce_to_residual(residual, approximation, sketch)
-        error, unexplained = relative_errors(Norms(*map(linalg.norm, lengths)), approximation)
+        norms = Norms(*map(linalg.norm, lengths))
+        error, unexplained, norm = relative_errors(norms, approximation)
         sizes = linalg.column_norms(residual.T)
-        cols = worst_first(np.arange(len(sizes)), sizes)
-        return ErrorEstimate(error=error, unexplained=unexplained, cols=cols)
+        worst = worst_first(np.arange(len(sizes)), sizes)
+        return ErrorEstimate(
+            error=error,
+            unexplained=unexplained,
+            rows=worst if forward else worst[:0],
+            cols=worst[:0] if forward else worst,
+            norm=norm,
+            shifts=shifts_of(approximation, residual, left=forward),
+        )

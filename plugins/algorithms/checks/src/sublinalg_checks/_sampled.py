@@ -9,7 +9,14 @@ import numpy as np
 
 from sublinalg import LowRank, Matrix, linalg, options
 from sublinalg.protocols import Approximation, Array, ErrorEstimate
-from sublinalg_checks._verdict import Norms, reduce_to_residual, relative_errors, worst_first
+from sublinalg_checks._verdict import (
+    Norms,
+    is_wide,
+    reduce_to_residual,
+    relative_errors,
+    shifts_of,
+    worst_first,
+)
 
 _MOST_DRAWS = 8
 _GUIDE_TERMS = 4
@@ -72,10 +79,17 @@ class SampledCheck:
             [net, rows.at_used, cols.at_used, known, diagonal],
         )
         verdicts = [relative_errors(Norms(*np.hypot.reduce(c)), approximation) for c in covers]
-        error, unexplained = np.max(verdicts, axis=0).tolist()
+        error, unexplained, _ = np.max(verdicts, axis=0).tolist()
+        side = int(is_wide(matrix))
+        _, seen, norm = verdicts[side]
+        shifts = (rows, cols)[side].shifts
+        if shifts is not None and 0 < seen < unexplained:  # these lines missed some of the error
+            shifts = shifts * (unexplained / seen)
         return ErrorEstimate(
             error=error,
             unexplained=unexplained,
+            norm=norm,
+            shifts=shifts,
             rows=worst_first(
                 np.concatenate([rows.indices, np.arange(len(diagonal_sizes))]),
                 np.concatenate([rows.sizes, diagonal_sizes]),
@@ -185,6 +199,10 @@ class _Sample:
         """Likewise, but only where the sample crosses the used lines of the other axis."""
         self.sizes = whole[-1] * scales[:, 0]
         """Each line's share of the unexplained error."""
+        self.shifts = None
+        if axis == is_wide(matrix):
+            lines *= scales.T
+            self.shifts = shifts_of(approximation, lines if axis else lines.conj(), left=bool(axis))
 
     def _lines(self, source: Approximation, where: Array | slice) -> Array:
         if self._axis == 0:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sublinalg import Hierarchical, LowRank, linalg
+from sublinalg import Hierarchical, LowRank, Matrix, linalg
 from sublinalg.protocols import Approximation, Array
 
 
@@ -56,16 +56,32 @@ def _exact_norm(part: object) -> float:
     return linalg.norm(part.svd(copy=False)[1]) if isinstance(part, LowRank) else 0.0
 
 
-def relative_errors(norms: Norms, approximation: Approximation) -> tuple[float, float]:
-    """The relative error, and the part of it that truncation does not explain."""
+def relative_errors(norms: Norms, approximation: Approximation) -> tuple[float, float, float]:
+    """The relative error, the part of it that truncation does not explain, and the norm of A."""
     cut = _exact_norm(approximation.discarded) if isinstance(approximation, LowRank) else 0.0
     error = _corrected(cut, norms.discarded, norms.residual, norms.unexplained)
     scale = _corrected(_exact_norm(approximation), norms.approximation, norms.matrix, error)
     if isinstance(approximation, Hierarchical) and 2 * error < approximation.norm():
         scale = approximation.norm()  # a sample may miss the diagonal, where most of it sits
     if scale == 0:
-        return (math.inf, math.inf) if error else (0.0, 0.0)
-    return error / scale, norms.unexplained / scale
+        return (math.inf, math.inf, 0.0) if error else (0.0, 0.0, 0.0)
+    return error / scale, norms.unexplained / scale, scale
+
+
+def is_wide(matrix: Matrix) -> bool:
+    return matrix.shape[0] < matrix.shape[1]
+
+
+def shifts_of(approximation: Approximation, sketch: Array, *, left: bool) -> Array | None:
+    """The length of E v for each right singular vector, from a `sketch` E^H G that keeps lengths.
+
+    With `left`, of E^H u from E G.
+    """
+    if not isinstance(approximation, LowRank):
+        return None
+    u, _, vh = approximation.svd(copy=False)
+    along = linalg.adjoint_multiply(u, sketch) if left else linalg.multiply(vh, sketch)
+    return linalg.column_norms(along.T)
 
 
 def worst_first(indices: Array, sizes: Array, most: int = 256) -> Array:

@@ -49,7 +49,9 @@ class Auto:
             factor = Factor(
                 problem, triangle_of(sample_rows(problem, count, rng)), terms=count / 16
             )
-            fit = FactoredFit.of(problem, factor, factor.shortest(factor.solve()), count)
+            fit = FactoredFit.of(
+                problem, factor, factor.shortest(factor.solve()), "sketch-and-solve", count
+            )
             if problem.check is None:
                 return fit
             estimate = problem.check(fit)

@@ -34,9 +34,11 @@ class Direct:
     def solve(self, problem: Problem, rng: np.random.Generator) -> Fit:
         if problem.matrix.shape[0] < problem.matrix.shape[1]:
             wide = WideProblem(problem)
-            return WideFit(x=rounded(problem, wide.best), rank=wide.rank, wide=wide)
+            return WideFit(
+                x=rounded(problem, wide.best), rank=wide.rank, method="direct", wide=wide
+            )
         factor = exact_factor(problem)
-        return FactoredFit.of(problem, factor, factor.shortest(factor.solve()))
+        return FactoredFit.of(problem, factor, factor.shortest(factor.solve()), "direct")
 
 
 def exact_factor(problem: Problem) -> Factor:

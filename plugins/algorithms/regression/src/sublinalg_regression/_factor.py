@@ -225,8 +225,12 @@ class FactoredFit(Fit):
 
     @staticmethod
     def of(
-        problem: Problem, factor: Factor, x: Array, sampled_rows: int | None = None
+        problem: Problem, factor: Factor, x: Array, method: str, sampled_rows: int | None = None
     ) -> "FactoredFit":
         return FactoredFit(
-            x=rounded(problem, x), rank=factor.rank, factor=factor, sampled_rows=sampled_rows
+            x=rounded(problem, x),
+            rank=factor.rank,
+            method=method,
+            factor=factor,
+            sampled_rows=sampled_rows,
         )

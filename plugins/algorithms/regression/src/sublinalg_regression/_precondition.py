@@ -70,7 +70,9 @@ def refine(problem: Problem, factor: Factor) -> FactoredFit:
             point.whitened = factor.whiten(point.gradient)
         x = _improve(problem, factor, point, active)
         point = Point(problem, factor, x / point.scales)
-    return FactoredFit.of(problem, factor, factor.shortest(point.x / point.scales))
+    return FactoredFit.of(
+        problem, factor, factor.shortest(point.x / point.scales), "sketch-and-precondition"
+    )
 
 
 def _allowed(problem: Problem, point: Point) -> Array:

@@ -89,6 +89,8 @@ class SketchAndSolve:
         scale = linalg.norm(multiplier.apply(probes)) / math.sqrt(_SCALE_PROBES * m)
         sketch = np.asfortranarray(sketch / (scale or 1), wide_dtype(problem))
         factor = Factor(problem, triangle_of(sketch), terms=len(multiplier.support))
-        fit = FactoredFit.of(problem, factor, factor.shortest(factor.solve()), size)
+        fit = FactoredFit.of(
+            problem, factor, factor.shortest(factor.solve()), "sketch-and-solve", size
+        )
         # An ill-conditioned multiplier's factor would mislead a check.
         return Fit(x=fit.x, rank=fit.rank)

@@ -84,6 +84,19 @@ class ArrayBackend:
         parts = [plan.add(_passes.regress, shared, rows(grid, i), sides[i]) for i in bands]
         return plan.run([plan.tree(combine, parts)])[0][0]
 
+    def sum_bands(self, function: Callable[[Array], Array], transposed: bool) -> Array:
+        plan, grid = (
+            Plan("reading every band"),
+            self._grid.transposed() if transposed else self._grid,
+        )
+        shared, columns = plan.share(function), range(grid.count(1))
+        parts = [
+            plan.add(_passes.of_band, shared, *(grid.chunk(plan, band, j) for j in columns))
+            for band in range(grid.count(0))
+        ]
+        total: Array = plan.run([plan.tree(_passes.total, parts)])[0][0]
+        return total
+
     def approximate(self, job: sla.remote.Job, rng: np.random.Generator) -> sla.remote.Outcome:
         m, n = self._grid.shape
         grid = self._grid if m >= n else self._grid.transposed()
@@ -101,8 +114,15 @@ class ArrayBackend:
             result = sla.CUR(rows=[], cols=[], C=c, nucleus=(x, x), R=r)
             error, sampled = 0.0, iteration.columns is not None
         job.note(slice(0, 0), slice(0, 0))  # takes over the last bytes
+        rank = iteration.kept(None, 0.0) if job.as_cur and job.tol is None else result.rank
+        rank = min(rank, len(iteration.values))
         return sla.remote.Outcome(
-            result=result, error=error, check="sampled" if sampled else "full"
+            result=result,
+            error=error,
+            check="sampled" if sampled else "full",
+            method=iteration.method,
+            values=iteration.values[:rank].astype(float),
+            value_limits=iteration.value_limits(rank),
         )
 
 

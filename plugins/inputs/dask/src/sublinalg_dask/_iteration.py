@@ -1,9 +1,10 @@
 """The default low-rank method for a grid: A ~ Y V^H, with V here and the tall Y on the workers.
 
 V starts from a sketch of a few bands. One pass then gives Y = A V and, from Gaussian probes
-orthogonal to V, the error over every entry. Where that falls short, subspace iteration goes on at
-two passes a round. Without the need for a full check, Y is first fitted to a few columns of
-chunks, and tested on a fresh chunk of every band.
+orthogonal to V, the error over every entry. Where that falls short of a `tol`, subspace iteration
+goes on at two passes a round. Where it falls short of a `value_tol`, the job finds V. Without the
+need for a full check, Y is first fitted to a few columns of chunks, and tested on a fresh chunk of
+every band.
 """
 
 import math
@@ -59,6 +60,8 @@ class Iteration:
         self.bands: Sequence[int] = range(grid.count(0))
         self.columns: list[int] | None = None
         """The columns of chunks that Y was fitted to, while the others are skipped."""
+        self.method = "projection"
+        self._leading: sla.remote.LeadingVectors | None = None
 
     @property
     def width(self) -> int:
@@ -69,7 +72,45 @@ class Iteration:
         return math.hypot(linalg.norm(self.values), self.error)
 
     def advance(self, tol: float | None) -> None:
-        """Go on until `tol` and the job's rank are served, or cannot be."""
+        """Go on until `tol` and the job's rank and `value_tol` are served, or cannot be."""
+        job = self.job
+        if tol is not None or job.value_tol is None:
+            self._to_tolerance(tol)
+        elif self._start(None) or job.sampled_value_tol is not None:
+            self._project(None if job.thorough else self._spanning_columns())
+        if job.value_tol is None or job.leading is None or self._values_suffice(tol):
+            return
+        rank = job.rank or 1 if tol is None else self._padded(self.kept(tol, self.bound))
+        self._leading = job.leading(min(rank, job.max_rank))
+        self.basis, self.method = self._leading.vectors, self._leading.method
+        self._project(None)
+
+    def value_limits(self, rank: int) -> tuple[Array, Array]:
+        """As in `sublinalg.remote.Outcome`. A projection's error counts only in squares."""
+        values = np.append(self.values.astype(float), 0)[: rank + 1]
+        below = np.full(rank + 1, 0.0 if self.columns is None else self.bound)
+        above = np.hypot(values + below, self.bound) - values
+        if self._leading is not None:
+            own = self._leading.errors(self.values)[: rank + 1]
+            above[: len(own)] = np.minimum(above[: len(own)], own)
+        above[rank] += values[rank]
+        return below, above
+
+    def _values_suffice(self, tol: float | None) -> bool:
+        job = self.job
+        if not hasattr(self, "image"):
+            return False
+        if self.columns is not None and job.sampled_value_tol is not None:
+            return True  # it is to stay with the sample; the task warns if that is too little
+        rank = self.kept(tol, self.bound)
+        allowed = np.append((job.value_tol or 0) * self.values[:rank], 0)
+        allowed = np.maximum(allowed, _LEAST_ERROR * self.eps * self.norm)
+        met = self.value_limits(rank)[1] <= allowed
+        return bool(met[: rank if tol else job.rank].all()) and (
+            tol is not None or self.bound <= self._needed(None)
+        )
+
+    def _to_tolerance(self, tol: float | None) -> None:
         if self.width == 0:
             self._start(tol)
             self._project(None if self.job.thorough else self._spanning_columns())
@@ -85,6 +126,7 @@ class Iteration:
                 if polishing > _MOST_POLISHING or self._settled(previous, tol, polishing):
                     return
             previous, previous_error = self.values, self.error
+            self.method = "subspace-iteration"
             self._improve(max(wanted, self.width))
             self._project(None)
 
@@ -128,14 +170,18 @@ class Iteration:
     def note(self, rows: Array | slice, cols: Array | slice) -> None:
         self.job.note(*((cols, rows) if self.grid.flipped else (rows, cols)))
 
-    def _start(self, tol: float | None) -> None:
-        """V from a sketch of a few bands, widened until its spectrum has fallen far enough."""
+    def _start(self, tol: float | None) -> bool:
+        """V from a sketch of a few bands, widened until its spectrum has fallen far enough.
+
+        Returns whether one projection onto it is likely to give the values to `value_tol`.
+        """
         n, job = self.grid.shape[1], self.job
         most = min(2 * job.rank + _OVERSAMPLING if job.rank else n, job.max_rank)
         size = most if tol is None else min(_FIRST_WIDTH, most)
         sketch = self.basis
         if most == n <= _OVERSAMPLING:
             self.basis = np.eye(n, dtype=self.grid.dtype)
+            return True
         while self.width == 0:
             sketch = np.hstack([sketch, self._sketch(size - sketch.shape[1], size)])
             u, values, _ = linalg.product_svd(sketch, np.eye(size, dtype=sketch.dtype))
@@ -150,6 +196,9 @@ class Iteration:
                 width = min(fine + _SPARE_TERMS, self._padded(min(rough, job.rank or rough)))
                 self.basis = u[:, :width]
             size = min(2 * size, most)
+        last = values[min(job.rank or 1, self.width) - 1]
+        enough = max(math.sqrt(job.value_tol or 1) * last, _ROUNDING_LEVEL / 10 * self.eps * norm)
+        return bool(self.width < len(values) and linalg.norm(values[self.width :]) <= enough)
 
     def _sketch(self, width: int, total_width: int) -> Array:
         grid, heights = self.grid, self.grid.sizes(0)
@@ -224,7 +273,7 @@ class Iteration:
         """A new V from A^H Q, where Q spans Y, the probed residual and any random columns."""
         grid, plan = self.grid, Plan("subspace iteration")
         _, values, wh = linalg.svd(self.triangle)
-        known = significant(values)
+        known, self._leading = significant(values), None
         small = wh[:known].conj().T / (values[:known] * quotient_scale(values))
         bands = range(grid.count(0))
         drawn = self._gaussians(bands, max(width - known, 0))

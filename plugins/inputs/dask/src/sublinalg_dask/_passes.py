@@ -177,6 +177,10 @@ def whole_rows(*chunks: Chunk) -> Array:
     return chunks[0].values if len(chunks) == 1 else np.hstack([chunk.values for chunk in chunks])
 
 
+def of_band(function: Callable[[Array], Array], *chunks: Chunk) -> Array:
+    return function(whole_rows(*chunks))
+
+
 def regress(function: Callable[[Array, Array], Any], a: Array, b: Array) -> Any:
     return function(a, b)
 

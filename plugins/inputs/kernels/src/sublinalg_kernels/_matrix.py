@@ -72,6 +72,7 @@ def kernel_matrix(
         diagonal=entries.constant_diagonal if stationary else None,
         points=rows if y is None or np.array_equal(rows, cols) else None,
         blocks=None if callable(kernel) else entries.blocks,
+        compiled=not callable(kernel),
     )
 
 

@@ -100,6 +100,17 @@ def _verdict(error: float | None, check: str | None, tol: float | None) -> str:
     return text if tol is None else f"{text}, {'within' if error <= tol else 'ABOVE'} tol {tol:.3g}"
 
 
+def _value_verdict(report: sla.Report) -> str:
+    text = f"up to about {report.value_error:.1e}"
+    if report.value_tol is None:
+        return text
+    if (report.value_error or 0) <= report.value_tol:
+        return f"{text}, within value_tol {report.value_tol:.3g}"
+    return f"{text}, " + (
+        "from rounding" if report.converged else f"ABOVE value_tol {report.value_tol:.3g}"
+    )
+
+
 def _solution_lines(result: sla.Solution, verdict: str) -> _Lines:
     report = result.report
     lines: _Lines = {"matrix": f"{result.shape[0]:,} x {result.shape[1]:,}, {result.x.dtype}"}
@@ -121,6 +132,8 @@ def _approximation_lines(result: sla.LowRank | sla.Hierarchical, verdict: str) -
     }
     if isinstance(result, sla.LowRank):
         lines["singular values"] = _abridged(result.svd(copy=False)[1], ".4g")
+        if result.report.value_error is not None and not isinstance(result, sla.CUR):
+            lines["their error"] = _value_verdict(result.report)
     else:
         lines["ranks by level"] = ", ".join(str(ranks.max()) for ranks in result.ranks) or "none"
     if isinstance(result, sla.CUR):
@@ -140,6 +153,7 @@ def summary(
         lines = _approximation_lines(result, verdict)
     if determinant is not None:
         lines |= {"sign": f"{determinant[0]:.10g}", "log determinant": f"{determinant[1]:.12g}"}
+    lines["method"] = str(report.method)
     share = report.entries_read / math.prod(result.shape)
     amount = f"{100 * share:.2g}% of" if share < 0.99 else f"{share:.1f} times"
     lines["entries read"] = f"{report.entries_read:,} ({amount} the matrix)"

@@ -47,6 +47,10 @@ def command(task: str) -> Callable[..., None]:
         variable: _Variable = None,
         rank: _Rank = None,
         tol: _Tol = None,
+        value_tol: Annotated[
+            float | None,
+            typer.Option(help="The relative error of each singular value; with --rank, 1e-6."),
+        ] = None,
         check: _Check = "auto",
         algorithm: _Algorithm = None,
         seed: _Seed = None,
@@ -62,6 +66,7 @@ def command(task: str) -> Callable[..., None]:
             variable=variable,
             rank=rank,
             tol=tol,
+            value_tol=value_tol,
             algorithm=None if algorithm is None else _arguments.component(algorithm),
             check=_arguments.check(check),
             rng=seed,

@@ -10,29 +10,25 @@ from sklearn.utils.extmath import svd_flip
 from sklearn.utils.sparsefuncs import mean_variance_axis
 from sklearn.utils.validation import check_is_fitted
 
-from sublinalg import InputError, approximate, linalg
+from sublinalg import InputError, approximate
 from sublinalg.protocols import Array
 from sublinalg_sklearn._conventions import FLOATS, Size, batches, is_sparse, seed, validated
 
 _DEFAULT_COMPONENTS = 2
-# `approximate` stops once its error settles. If that error holds the energy of this many further
-# components, it settles long before the components do.
-_FLAT_FROM = 50
-_MOST_STEPS, _SETTLED = 5, 0.005
 
 
 class LowRankSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Project onto the leading right singular vectors of X, which is not centred.
 
-    The vectors come from `sublinalg.approximate`. Projecting X onto them loses no more than that
-    approximation does, so `report_.error` covers `inverse_transform(transform(X))`. On top of
-    what the report counts, validation, the projection and the variances read all of X, and so do
-    up to five power steps that follow the default algorithm where the spectrum is flat.
+    The vectors and values are those of `sublinalg.approximate`. Projecting X onto them loses no
+    more than that approximation does, so `report_.error` covers `inverse_transform(transform(X))`.
+    On top of what the report counts, validation, the projection and the variances read all of X.
 
     Args:
         n_components: How many to keep; by default 2. With `tol` a cap, by default none. Those
             beyond the rank of X are orthonormal too, and have singular value 0.
         tol: Keep as few components as give this relative Frobenius error.
+        value_tol: As for `sublinalg.approximate`.
         algorithm: As for `sublinalg.approximate`.
         check: As for `sublinalg.approximate`.
         memory: As for `sublinalg.approximate`.
@@ -45,11 +41,14 @@ class LowRankSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         report_: The `sublinalg.Report` of the fit.
     """
 
+    value_tol: float | None = None  # for those that were pickled without it
+
     def __init__(
         self,
         n_components: int | None = None,
         *,
         tol: float | None = None,
+        value_tol: float | None = None,
         algorithm: Any = "auto",
         check: Any = "full",
         memory: int | str | None = None,
@@ -57,6 +56,7 @@ class LowRankSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     ) -> None:
         self.n_components = n_components
         self.tol = tol
+        self.value_tol = value_tol
         self.algorithm = algorithm
         self.check = check
         self.memory = memory
@@ -95,14 +95,13 @@ class LowRankSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             X,
             rank=size.rank(default, min(X.shape)),
             tol=self.tol,
+            value_tol=self.value_tol,
             algorithm=self.algorithm,
             check=self.check,
             rng=seed(self.random_state),
             memory=self.memory,
         )
         _, values, vh = result.svd(copy=False)
-        if self.algorithm == "auto" and _is_flat(values, result.report.error):
-            values, vh = _sharpened(X, values, vh)
         width = size.width(default, len(values))
         self.components_: Array = svd_flip(None, _completed(vh, width), u_based_decision=False)[1]
         self.singular_values_ = np.pad(values, (0, width - len(values)))
@@ -120,23 +119,6 @@ class LowRankSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _is_flat(values: Array, error: float | None) -> bool:
-    if not error or not len(values):
-        return False
-    share = values[-1] / linalg.norm(values)
-    return bool(error**2 > _FLAT_FROM * share**2 * (1 - error**2))
-
-
-def _sharpened(X: Any, values: Array, vh: Array) -> tuple[Array, Array]:
-    """Power steps, until no singular value grows by much. None of them raises the error."""
-    for _ in range(_MOST_STEPS):
-        left = scipy.linalg.qr(X @ vh.T, mode="economic", overwrite_a=True)[0]
-        previous, (_, values, vh) = values, scipy.linalg.svd(left.T @ X, full_matrices=False)
-        if (values <= (1 + _SETTLED) * previous).all():
-            break
-    return values, vh
 
 
 def _completed(vh: Array, count: int) -> Array:

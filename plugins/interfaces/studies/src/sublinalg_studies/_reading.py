@@ -26,7 +26,7 @@ _INPUT_KEYS = (*_DATA_KEYS, "ranks", "tol", "stacks", "in_memory")
 _OWNERS = dict.fromkeys(("b", "b_variable", "target"), "lstsq")
 _OWNERS |= dict.fromkeys(("points", "points_variable"), "hierarchical")
 _STACK_KEYS = (
-    *("task", "measure", "dtype", "tol", "check", "memory", "ridge"),
+    *("task", "measure", "dtype", "tol", "value_tol", "check", "memory", "ridge"),
     *("algorithm", "solver", "compressor"),
 )
 _STUDY_KEYS = ("format_version", "about", "inputs", "stacks", "ranks", "seeds", "in_memory")

@@ -1,0 +1,49 @@
+"""The real matrices of the benchmarks, and one generated like single-cell counts."""
+
+import gzip
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+from sklearn.feature_extraction.text import TfidfVectorizer
+
+
+def _installed(path, package):
+    if not Path(path).exists():
+        sys.exit(f"This benchmark reads {path}. Install it: apt-get install {package}")
+    return gzip.decompress(Path(path).read_bytes())
+
+
+def images():
+    """Fashion-MNIST's training set (Xiao, Rasul and Vollgraf): 60,000 x 784, from 0 to 1."""
+    path = "/usr/share/datasets/fashion-mnist/train-images-idx3-ubyte.gz"
+    pixels = np.frombuffer(_installed(path, "dataset-fashion-mnist"), np.uint8, offset=16)
+    return pixels.reshape(-1, 784) / 255
+
+
+def centred_images():
+    pixels = images()
+    return pixels - pixels.mean(axis=0)
+
+
+def text():
+    """Tf-idf weights of the entries of GCIDE, the GNU dictionary: 127,998 x 62,372, sparse."""
+    raw = _installed("/usr/share/dictd/gcide.dict.dz", "dict-gcide").decode(errors="replace")
+    entries = re.split(r"\n(?=\S)", raw)
+    return scipy.sparse.csr_array(TfidfVectorizer(min_df=3).fit_transform(entries))
+
+
+def counts(cells=100_000, genes=5000, factors=40):
+    """log(1 + Poisson) with sparse factors of falling weight: float32, 8% nonzero."""
+    rng = np.random.default_rng(0)
+    loadings = rng.gamma(2.0, size=(factors, genes)) * (rng.random((factors, genes)) < 0.05)
+    loadings *= 0.93 ** np.arange(factors)[:, None]
+    background = rng.gamma(0.5, size=genes)
+    panels = []
+    for start in range(0, cells, 5000):
+        usage = rng.gamma(0.3, size=(min(5000, cells - start), factors))
+        rates = 0.075 * background + 0.135 * usage @ loadings
+        panels.append(scipy.sparse.csr_array(np.log1p(rng.poisson(rates), dtype=np.float32)))
+    return scipy.sparse.vstack(panels, format="csr")

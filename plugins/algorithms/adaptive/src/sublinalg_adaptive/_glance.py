@@ -1,0 +1,66 @@
+"""A first look at the spectrum, from one small random submatrix."""
+
+import math
+
+import attrs
+import numpy as np
+import scipy.linalg
+
+from sublinalg import Matrix, linalg
+from sublinalg.protocols import Array
+from sublinalg_adaptive._aim import ROUNDING_LEVEL
+
+_LEAST_SIDE = 32  # a smaller submatrix shows no trend
+_SHARE_OF_SIDE = 1 / 4  # so that its SVD costs under 2% of the matrix's
+_TERMS_SHARE = 3 / 4  # of its values; the last ones of a square submatrix are small by chance
+
+
+@attrs.frozen
+class Glance:
+    """It only picks the method to try first, so a wrong guess costs time and no accuracy."""
+
+    sample: Array
+    """Rows and columns of B, the tall one of A and its transpose."""
+
+    @staticmethod
+    def at(matrix: Matrix, rank: int, rng: np.random.Generator) -> "Glance | None":
+        side = min(_side(rank), int(_SHARE_OF_SIDE * min(matrix.shape)))
+        if side < _LEAST_SIDE:
+            return None
+        sample = matrix.block(*(_lines(size, side, rng) for size in matrix.shape))
+        return Glance(sample.T if matrix.shape[0] < matrix.shape[1] else sample)
+
+    @staticmethod
+    def into(tile: Array, rank: int, rng: np.random.Generator) -> "Glance | None":
+        """From entries that have been read already."""
+        side = min(_side(rank), *tile.shape)
+        sample = tile[np.ix_(*(_lines(size, side, rng) for size in tile.shape))]
+        return Glance(sample) if side >= _LEAST_SIDE and np.isfinite(sample).all() else None
+
+    def falls_fast(self, rank: int, value_tol: float) -> bool:
+        """Whether the terms that a cross may take would do, with at most one projection."""
+        values, side = _values(self.sample), len(self.sample)
+        tail = linalg.norm(values[int(_TERMS_SHARE * side) :])
+        rounding = ROUNDING_LEVEL / 10 * float(np.finfo(values.dtype).eps) * values[0]
+        return bool(tail <= max(math.sqrt(value_tol) * values[min(rank, side // 4) - 1], rounding))
+
+    def spread(self, rank: int) -> float:
+        """The last wanted value over the first, once the mean row is taken out; 0 if unknown."""
+        if 2 * rank > len(self.sample):
+            return 0.0
+        values = _values(self.sample - self.sample.mean(axis=0))
+        return float(values[rank - 1] / values[0]) if values[0] else 0.0
+
+
+def _side(rank: int) -> int:
+    """Room for the 3 rank + 32 terms of a cross."""
+    return int((3 * rank + 32) / _TERMS_SHARE)
+
+
+def _lines(size: int, count: int, rng: np.random.Generator) -> Array:
+    return np.sort(rng.choice(size, count, replace=False))
+
+
+def _values(sample: Array) -> Array:
+    linalg.require_representable(linalg.norm(sample), sample)
+    return scipy.linalg.svdvals(sample, check_finite=False)

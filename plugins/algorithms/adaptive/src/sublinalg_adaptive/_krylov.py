@@ -1,0 +1,238 @@
+"""Block Lanczos with thick restarts, for the leading eigenpairs of a semidefinite operator."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import TypeAlias
+
+import attrs
+import numpy as np
+import scipy.linalg
+
+from sublinalg import hooks, linalg, passes
+from sublinalg.protocols import Array
+from sublinalg_adaptive._aim import NOISE_VALUE
+from sublinalg_adaptive._ritz import SPARE, Convergence, Demand, Ritz, padded, window
+
+Operator: TypeAlias = Callable[[Array], Array]
+
+# Real spectra need a basis of 3 to 5 times the rank, and a flat one 20 steps at any rank.
+_VECTORS_PER_VALUE, _STEPS_PER_CYCLE = 6, 20
+_DIGITS_PER_STEP = 2  # the most that a step is expected to gain
+_PATIENCE = 200  # steps in which the residuals have to halve
+_PANEL_ROWS = 4096
+
+
+def leading_pairs(
+    operator: Operator,
+    locked: Array,
+    demand: Demand,
+    *,
+    block: int,
+    most_vectors: int,
+    rng: np.random.Generator,
+    noise: float = 0.0,
+    context: Callable[[], AbstractContextManager[object]] = nullcontext,
+) -> Ritz:
+    """The pairs that `demand` asks for, orthogonal to the columns of `locked` and in their dtype.
+
+    `noise` is the norm of any errors in the operator, beyond those of applying it. The steps are
+    taken within `context()`.
+    """
+    while True:
+        wanted = max(_VECTORS_PER_VALUE * demand.count, demand.count + _STEPS_PER_CYCLE * block)
+        capacity = max(min(wanted, most_vectors), demand.count + SPARE + 2 * block)
+        with context():
+            basis = _Basis(operator, locked, block, capacity, rng)
+            ritz = _converge(basis, demand, noise)
+        if ritz is not None:
+            return attrs.evolve(ritz, vectors=basis.combined(ritz.vectors))
+        del basis
+        # A value is repeated more often than the block is wide. No wanted one can outnumber this.
+        block = min(4 * block, demand.count + demand.count // 7 + 2)
+
+
+def _converge(basis: "_Basis", demand: Demand, noise: float) -> Ritz | None:
+    """With the vectors as coordinates in the basis; None if the block proves too narrow."""
+    count, due = demand.count, 0
+    review, earlier, stalled = _PATIENCE, math.inf, False
+    while True:
+        basis.extend()
+        # Short of this size, only a matrix of low rank can be finished.
+        early = basis.size < count + basis.block and not basis.is_complete
+        if (early and not basis.ran_dry) or (basis.steps < due and not basis.is_full):
+            continue
+        squares, coordinates, residuals = basis.rayleigh_ritz()
+        blur = max(noise, NOISE_VALUE * basis.eps * squares[0])
+        if early and squares[-2:].max() > blur:
+            continue
+        squares = padded(squares, count + SPARE + 1)
+        state = basis.convergence(squares, residuals, count, blur)
+        residuals = padded(residuals, count)[:count]
+        allowed = demand.allowed(squares)
+        least = max(basis.eps**2 * squares[0], float(np.finfo(float).tiny))
+        needed = np.maximum(np.minimum(allowed, demand.harmless(squares) / count), least)
+        # Smaller residuals than the operator's own errors would mean nothing.
+        excess = float(np.max(state.errors / needed, where=residuals > blur, initial=0))
+        hooks.notify(hooks.Progress(stage="Lanczos iteration", rank=basis.size))
+        if excess <= 1 and (state.displaced > allowed + blur).any():
+            return None
+        if basis.steps >= review:
+            stalled = linalg.norm(residuals) > earlier / 2
+            review, earlier = basis.steps + _PATIENCE, linalg.norm(residuals)
+        if excess <= 1 or stalled:
+            return Ritz(
+                squares=squares,
+                vectors=coordinates[:, : count + SPARE],
+                errors=state.errors + state.displaced,
+                noise=blur,
+                crowded=state.crowded,
+                stalled=excess > 1,
+            )
+        due = basis.steps + basis.steps_to_skip(math.log10(excess))
+        if basis.is_full:
+            basis.restart(squares, coordinates, count)
+
+
+class _Basis:
+    """An orthonormal basis V of a block Krylov space, with M V = V T + (the next block) C.
+
+    Every block is orthogonalized against all others, so that no value is found twice.
+    """
+
+    def __init__(
+        self, operator: Operator, locked: Array, block: int, capacity: int, rng: np.random.Generator
+    ) -> None:
+        self._operator, self._rng = operator, rng
+        length, self._first = locked.shape
+        self._space = length - self._first
+        self.block = min(block, self._space)
+        self._capacity = capacity if capacity + block < self._space else self._space
+        self.eps = float(np.finfo(locked.dtype).eps)
+        width = self._first + min(self._capacity + self.block, self._space)
+        self._storage = np.empty((length, width), locked.dtype, order="F")
+        self._storage[:, : self._first] = locked
+        self._projected = np.zeros((self._capacity,) * 2, np.result_type(locked, float), order="F")
+        self.size = self.steps = 0
+        self.ran_dry = False
+        """Whether a product has ever failed to give a whole block of new directions."""
+        self._coupled = 0  # the first vector to which the next block is coupled
+        self._norm = 0.0
+        self._depths = [0]  # the steps of each cycle
+        self._coupling = self._append(self._random(self.block))
+
+    @property
+    def is_complete(self) -> bool:
+        return bool(self.size == self._space)
+
+    @property
+    def is_full(self) -> bool:
+        return self.is_complete or self.size + len(self._coupling) > self._capacity
+
+    def extend(self) -> None:
+        start, stop = self.size, self.size + len(self._coupling)
+        image = np.asfortranarray(self._operator(self._vectors(start, stop)))
+        project_out(self._storage[:, : self._first], image)
+        overlaps = project_out(self._vectors(self._coupled, stop), image)
+        self._projected[self._coupled : stop, start:stop] = overlaps
+        self._norm = max(self._norm, float(np.abs(overlaps).max()))
+        self._coupled, self.size = start, stop
+        self._coupling = self._append(image)
+        self.steps += 1
+        self._depths[-1] += 1
+
+    def rayleigh_ritz(self) -> tuple[Array, Array, Array]:
+        """T's eigenvalues, the largest first; its eigenvectors; and their residuals' norms."""
+        squares, coordinates = eigenpairs(self._projected[: self.size, : self.size])
+        last = coordinates[self._coupled :]
+        residuals = linalg.multiply(self._coupling.astype(last.dtype), last)
+        return squares, coordinates, linalg.column_norms(residuals)
+
+    def convergence(self, squares: Array, residuals: Array, count: int, noise: float) -> Convergence:
+        if self.is_complete:
+            return Convergence(errors=np.zeros(count), displaced=np.zeros(count), crowded=False)
+        depth = math.hypot(*self._depths)
+        return Convergence.of(
+            squares, residuals, count, block=self.block, size=self._space, depth=depth, noise=noise
+        )
+
+    def steps_to_skip(self, digits: float) -> int:
+        """Until T is worth decomposing again. The longer a cycle is, the less one step gains."""
+        return max(int(min(digits, 8) / _DIGITS_PER_STEP * max(self.size / self.block / 12, 1)), 1)
+
+    def combined(self, coordinates: Array) -> Array:
+        return linalg.multiply(self._vectors(0, self.size), coordinates.astype(self._storage.dtype))
+
+    def restart(self, squares: Array, coordinates: Array, count: int) -> None:
+        """Keep the leading Ritz vectors, and go on from the block that was next."""
+        kept = min(
+            count + max((self.size - count) // 3, window(self.block)), self.size - self.block
+        )
+        rotation = np.asfortranarray(coordinates[:, :kept], self._storage.dtype)
+        vectors, following = self._vectors(0, self.size), len(self._coupling)
+        for start in range(0, len(vectors), _PANEL_ROWS):
+            panel = vectors[start : start + _PANEL_ROWS]
+            panel[:, :kept] = linalg.multiply(panel, rotation)
+        self._vectors(kept, kept + following)[...] = self._vectors(self.size, self.size + following)
+        self._projected[...] = 0
+        self._projected[range(kept), range(kept)] = squares[:kept]
+        self._coupled, self.size = 0, kept
+        self._depths.append(0)
+
+    def _vectors(self, start: int, stop: int) -> Array:
+        return self._storage[:, self._first + start : self._first + stop]
+
+    def _random(self, count: int) -> Array:
+        length, dtype = len(self._storage), self._storage.dtype
+        draw = self._rng.standard_normal((count, length), np.finfo(dtype).dtype).T
+        draw /= math.sqrt(length)
+        return draw.astype(dtype, copy=False)
+
+    def _append(self, image: Array) -> Array:
+        """Store the next block Q, and return the C with `image = Q C`. It overwrites `image`."""
+        count = min(image.shape[1], self._space - self.size)
+        if count == image.shape[1]:
+            block, coupling = self._orthonormalized(image, self.eps * self._norm)
+        else:  # all that is left of the space
+            block = self._orthonormalized(self._random(count), 0.0)[0] if count else image[:, :0]
+            coupling = linalg.adjoint_multiply(block, image)
+        self._vectors(self.size, self.size + count)[...] = block
+        return coupling
+
+    def _orthonormalized(self, block: Array, negligible: float) -> tuple[Array, Array]:
+        """Random directions take the place of those shorter than `negligible`."""
+        others = self._storage[:, : self._first + self.size]
+        coupling = np.eye(block.shape[1], dtype=block.dtype)
+        overlap = math.inf
+        while True:
+            block, triangle = linalg.tall_qr(block, overwrite=True)
+            coupling = linalg.multiply(triangle, coupling)
+            if overlap < 0.7:  # so little cancelled that rounding has left no trace of the others
+                return block, coupling
+            if np.abs(triangle.diagonal()).min() <= negligible:
+                u, lengths, _ = linalg.svd(triangle)
+                block, coupling = linalg.multiply(block, u), linalg.adjoint_multiply(u, coupling)
+                lost = lengths <= negligible
+                block[:, lost], coupling[lost] = self._random(int(lost.sum())), 0
+                self.ran_dry, overlap, negligible = True, math.inf, math.sqrt(self.eps)
+                project_out(others, block)
+                continue
+            overlap, negligible = linalg.norm(project_out(others, block)), math.sqrt(self.eps)
+            if overlap**2 <= self.eps:  # the block is still orthonormal
+                return block, coupling
+
+
+def project_out(basis: Array, block: Array) -> Array:
+    overlaps = passes.multiply(basis, block, adjoint=True)
+    if overlaps.size:
+        block -= passes.multiply(basis, overlaps)
+    return overlaps
+
+
+def eigenpairs(upper: Array) -> tuple[Array, Array]:
+    """Of the semidefinite matrix with this upper triangle, the largest first."""
+    try:
+        squares, vectors = scipy.linalg.eigh(upper, lower=False, driver="evd", check_finite=False)
+    except np.linalg.LinAlgError:
+        squares, vectors = scipy.linalg.eigh(upper, lower=False, driver="ev")
+    return np.maximum(squares[::-1], 0), np.asfortranarray(vectors[:, ::-1])

@@ -1,0 +1,55 @@
+"""What a matrix's size and storage say about the way to read it."""
+
+import math
+
+from sublinalg import LowRank, Matrix, linalg
+from sublinalg.protocols import Goal
+from sublinalg_adaptive._aim import Aim
+from sublinalg_adaptive._cross import AdaptiveCross
+
+STORED = ("mapped", "chunked")
+BY_PRODUCTS = ("sparse", "operator", "distributed")
+THIN = 32  # with no more lines than this, probing would read them all anyway
+_DENSE_SVD_WORK = 2**21  # a few milliseconds
+_MOST_CROSS_PASSES = 2  # what a streamed sketch and its check take
+
+
+def is_tiny(matrix: Matrix, aim: Aim) -> bool:
+    short, long = sorted(matrix.shape)
+    return (
+        matrix.access not in BY_PRODUCTS
+        and short**2 * long <= _DENSE_SVD_WORK
+        and short == aim.max_rank
+        and (matrix.access == "memory" or short <= THIN)
+    )
+
+
+def dense_svd(matrix: Matrix, aim: Aim) -> LowRank:
+    whole = LowRank.from_svd(*linalg.svd(matrix.to_dense()))
+    return aim.truncate(whole, 0.0).found_by("truncated-svd")
+
+
+def is_streamed(matrix: Matrix, aim: Aim) -> bool:
+    """Whether the least that a cross is likely to read touches as much storage as a pass."""
+    if matrix.access not in STORED:
+        return False
+    block, side = AdaptiveCross().block_size, math.isqrt(sum(matrix.shape))
+    lines = (aim.rank or block) + 2 * block
+    return lines * _line_pair_cost(matrix) + matrix.share_read(side, side) >= 1
+
+
+def fits(matrix: Matrix, goal: Goal) -> bool:
+    """Whether all entries take no more of the budget than one copy of the widest factors."""
+    return math.prod(matrix.shape) <= goal.max_lines * sum(matrix.shape)
+
+
+def most_cross_reads(matrix: Matrix) -> float:
+    """The count at which a cross's lines have cost a store what a streamed method would."""
+    lines = _MOST_CROSS_PASSES / _line_pair_cost(matrix)
+    return matrix.entries_read + min(lines * sum(matrix.shape), math.prod(matrix.shape))
+
+
+def _line_pair_cost(matrix: Matrix) -> float:
+    """The share of a pass that a row and a column cost, when read in the cross's blocks."""
+    (m, n), block = matrix.shape, AdaptiveCross().block_size
+    return (matrix.share_read(block, n) + matrix.share_read(m, block)) / block
