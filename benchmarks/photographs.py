@@ -1,7 +1,7 @@
 """The photographs that ship with scikit-image, in grey, at rank 50 and default settings.
 
 scikit-learn alternates between NumPy's and SciPy's BLAS, whose threads get in each other's way,
-so its time on one thread is shown as well.
+so both are timed on one thread as well. Its values are far less accurate; they are shown too.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import sublinalg as sla
 
-from harness import Targets, timed, true_error
+from harness import Targets, timed_in_turns
 
 RANK = 50
 NAMES = (
@@ -21,35 +21,42 @@ NAMES = (
 )
 
 
-def compare(name):
+def grey(name):
     image = getattr(skimage.data, name)()
-    image = skimage.color.rgb2gray(image) if image.ndim == 3 else image / 255
-    values = np.linalg.svd(image, compute_uv=False)
-    best = np.linalg.norm(values[RANK:]) / np.linalg.norm(values)
-    excess = max(
-        true_error(image, *sla.approximate(image, rank=RANK, rng=seed).svd()) / best
+    return skimage.color.rgb2gray(image) if image.ndim == 3 else image / 255
+
+
+def compare(name):
+    image = grey(name)
+    exact = np.linalg.svdvals(image)[:RANK]
+    error = max(
+        abs(sla.approximate(image, rank=RANK, rng=seed).svd()[1] / exact - 1).max()
         for seed in range(10)
     )
-    ours, _ = timed(lambda: sla.approximate(image, rank=RANK, rng=0).svd(), 15)
-    theirs, factors = timed(lambda: randomized_svd(image, RANK, random_state=0), 15)
+    runs = {
+        "ours": lambda: sla.approximate(image, rank=RANK, rng=0).svd(),
+        "theirs": lambda: randomized_svd(image, RANK, random_state=0),
+    }
+    default = timed_in_turns(runs, rounds=3, repeats=5)
     with threadpool_limits(1):
-        one_thread, _ = timed(lambda: randomized_svd(image, RANK, random_state=0), 15)
+        single = timed_in_turns(runs, rounds=3, repeats=5)
+    ours, theirs = (f"{1e3 * default[who]:6.1f} and {1e3 * single[who]:5.1f} ms" for who in runs)
+    their_error = abs(runs["theirs"]()[1] / exact - 1).max()
     print(
-        f"{name:<22}{image.shape!s:<14}{1e3 * ours:6.1f} ms {excess:.4f}   scikit-learn "
-        f"{1e3 * theirs:6.1f} ms ({1e3 * one_thread:5.1f} on one thread) "
-        f"{true_error(image, *factors) / best:.4f}",
+        f"{name:<21}{image.shape!s:<13}{ours} {error:.0e}   scikit-learn {theirs} {their_error:.0e}",
         flush=True,
     )
-    return excess, ours / theirs, ours / one_thread
+    return error, *(times["ours"] / times["theirs"] for times in (default, single))
 
 
 def main():
     targets = Targets(f"Photographs at rank {RANK}", ["scikit-learn", "scikit-image"])
     ratios = np.array([compare(name) for name in NAMES.split()])
-    excess, default, one_thread = ratios.max(axis=0)
-    targets.at_most("error / optimum, worst of all images and 10 seeds", excess, 1.01)
+    error, default, one_thread = ratios.max(axis=0)
+    targets.at_most("error of the values, worst of all images and 10 seeds", error, 1e-6)
     targets.at_most("time / scikit-learn's default, worst image", default, 1)
-    print(f"time / scikit-learn's on one thread: {ratios[:, 2].min():.2f} to {one_thread:.2f}")
+    targets.at_most("the same on one thread", one_thread, 1)
+    print(f"best image: {ratios[:, 1].min():.2f}, and {ratios[:, 2].min():.2f} on one thread")
     targets.finish()
 
 

@@ -50,7 +50,9 @@ def power_law(size, rank, rng):
 
 
 def noise_floor(size, rank, rng):
-    signal = rng.uniform(0.2, 1) ** np.arange(size) * (np.arange(size) < rng.integers(1, 3 * rank + 1))
+    signal = rng.uniform(0.2, 1) ** np.arange(size) * (
+        np.arange(size) < rng.integers(1, 3 * rank + 1)
+    )
     return signal + 10 ** rng.uniform(-16, -1) * rng.uniform(0.5, 1, size)
 
 
@@ -84,13 +86,18 @@ def orthonormal(size, count, dtype, rng):
     if rng.random() < 0.15:  # the matrix is then as coherent as can be
         return np.eye(size, count)[rng.permutation(size)]
     draw = rng.standard_normal((size, count))
-    return np.linalg.qr(draw + 1j * rng.standard_normal(draw.shape) if "complex" in dtype else draw)[0]
+    return np.linalg.qr(
+        draw + 1j * rng.standard_normal(draw.shape) if "complex" in dtype else draw
+    )[0]
 
 
 def trial(seed, folder, longest=1400):
     """What ran; whether it warned; the error over the allowed; the error over the estimate."""
     rng = np.random.default_rng(seed)
-    spectrum, dtype = SPECTRA[seed % len(SPECTRA)], str(rng.choice(DTYPES, p=[0.4, 0.3, 0.15, 0.15]))
+    spectrum, dtype = (
+        SPECTRA[seed % len(SPECTRA)],
+        str(rng.choice(DTYPES, p=[0.4, 0.3, 0.15, 0.15])),
+    )
     source = str(rng.choice(list(SOURCES)))
     shape = tuple(rng.integers(80, longest, 2).tolist())
     size, rank = min(shape), int(2 ** rng.uniform(0, 6))
@@ -120,7 +127,9 @@ def main(seeds):
         runs = [trial(seed, Path(folder)) for seed in seeds]
     for label, report, miss, misestimate in runs:
         if miss > 1 or misestimate > 1.5 or not report.converged:
-            print(f"{label}: {miss:.2g} times the allowed, {misestimate:.2g} the estimate, {report}")
+            print(
+                f"{label}: {miss:.2g} times the allowed, {misestimate:.2g} the estimate, {report}"
+            )
     print("methods:", dict(collections.Counter(report.method for _, report, _, _ in runs)))
     print("warnings:", sum(not report.converged for _, report, _, _ in runs))
     silent = max(miss for _, report, miss, _ in runs if report.converged)

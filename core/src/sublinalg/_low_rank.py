@@ -10,7 +10,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from sublinalg import _archive, linalg
+from sublinalg import _archive, linalg, threads
 from sublinalg._as_matrix import as_matrix
 from sublinalg._errors import InputError, too_large_for_an_array
 from sublinalg._indexing import select
@@ -26,6 +26,9 @@ if TYPE_CHECKING:
     _Operator = LinearOperator[Any]
 else:
     _Operator = LinearOperator
+
+_SLACK = 1.05  # a few spare vectors are not worth a copy
+_ENTRIES_PER_THREAD = 2**20
 
 
 def chained_factors(*factors: ArrayLike) -> list[Array]:
@@ -53,26 +56,36 @@ def _is_orthonormal(basis: Array) -> bool:
 
 
 def _compact(array: Array) -> Array:
-    """`array`, copied if it is a view that would keep a larger allocation alive."""
-    larger = isinstance(array.base, np.ndarray) and array.base.nbytes > array.nbytes
+    """`array`, copied if it is a view that would keep a much larger allocation alive."""
+    larger = isinstance(array.base, np.ndarray) and array.base.nbytes > _SLACK * array.nbytes
     return read_only(array.copy(order="K")) if larger else array
-
-
-def phases(vh: Array) -> tuple[Array, Array]:
-    """For each row, the place of its largest entry, and that entry's sign or phase."""
-    places = np.array([np.abs(row).argmax() for row in vh], np.intp)
-    return places, np.sign(vh[np.arange(len(vh)), places])
 
 
 def _signed(u: Array, vh: Array, *, copy: bool) -> tuple[Array, Array]:
     """The same singular vectors, turned so that the largest entry in each row of `vh` is > 0."""
-    places, turns = phases(vh)
+    parts = np.array_split(vh, min(vh.size // _ENTRIES_PER_THREAD, len(vh)) + 1)
+    largest = np.arange(len(vh)), np.concatenate([np.abs(part).argmax(axis=1) for part in parts])
+    turns = np.sign(vh[largest])
     if not copy and (turns == 1).all():
         return _compact(u), _compact(vh)
-    u, vh = u * turns, vh * turns.conj()[:, None]
-    largest = np.arange(len(vh)), places
+    u, vh = _scaled(u, turns), _scaled(vh.T, turns.conj()).T
     vh[largest] = vh[largest].real
     return u, vh
+
+
+def _scaled(tall: Array, scales: Array) -> Array:
+    """`tall * scales`. Most of the time goes to touching new memory, which threads can share."""
+    if tall.size < _ENTRIES_PER_THREAD:
+        return np.asarray(tall * scales)
+    result = np.empty_like(tall)
+    workers = min(threads.available(), tall.size // _ENTRIES_PER_THREAD + 1)
+    edges = np.linspace(0, len(tall), workers + 1).astype(np.intp).tolist()
+
+    def scale(rows: slice) -> None:
+        np.multiply(tall[rows], scales, out=result[rows])
+
+    threads.run_all(scale, list(map(slice, edges, edges[1:])), workers)
+    return result
 
 
 class LowRank(_Operator):
@@ -85,7 +98,10 @@ class LowRank(_Operator):
     _is_transposed = False  # its stored vectors then follow the sign rule on the wrong side
 
     def __init__(self, left: ArrayLike, right: ArrayLike) -> None:
-        self._left, self._right = chained_factors(left, right)
+        self._adopt(*chained_factors(left, right))
+
+    def _adopt(self, left: Array, right: Array) -> None:
+        self._left, self._right = left, right
         operator: Any = super()  # SciPy's stubs leave out this constructor
         operator.__init__(self._left.dtype, (self._left.shape[0], self._right.shape[1]))
         self._values: Array | None = None  # between the factors, when they are orthonormal
@@ -289,8 +305,8 @@ class LowRank(_Operator):
 
     def _with_factors(self, left: Array, values: Array | None, right: Array) -> "LowRank":
         """A plain `LowRank` of parts that are known to be valid, without another pass over them."""
-        result = LowRank(left[:, :0], right[:0])
-        result._left, result._right = read_only(left), read_only(right)
+        result = object.__new__(LowRank)
+        result._adopt(read_only(left), read_only(right))
         result._values = None if values is None else read_only(values)
         return result
 

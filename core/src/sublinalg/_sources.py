@@ -20,6 +20,7 @@ from sublinalg.linalg._norms import all_finite
 
 TILE_ENTRIES = 2**18  # with its temporaries, a tile stays in cache
 _PANEL_ENTRIES = 2**25  # read in place by BLAS; small enough for Ctrl-C and progress
+_OFFERED_FROM = 2**18  # entries; a smaller product is over before a plugin could help
 WRONG_ADJOINT = (
     "The operator's rmatvec is not the adjoint of its matvec. "
     "It must multiply by the conjugate transpose."
@@ -156,7 +157,7 @@ class TiledSource(Source):
 
 
 def dense_product(a: Array, x: Array, adjoint: bool, entries: int) -> Array:
-    product = _offered_product(a, x, adjoint, entries) if a.size else None
+    product = _offered_product(a, x, adjoint, entries) if entries >= _OFFERED_FROM else None
     if product is None:
         product = adjoint_multiply(a, x) if adjoint else multiply(a, x)
     return product

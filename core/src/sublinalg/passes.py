@@ -6,11 +6,12 @@ Here B is the tall one of A and its transpose, and a band is a run of B's rows.
 import contextlib
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from sublinalg import hooks, linalg
+from sublinalg import hooks, linalg, threads
 from sublinalg._chunked import ChunkedSource
 from sublinalg._indexing import length
 from sublinalg._matrix import Matrix
@@ -42,52 +43,84 @@ def bands(matrix: Matrix) -> Iterator[tuple[slice, Array]]:
 
     These are read-only, may be a view of the storage, and are not known to be finite.
     """
-    source, wide, (short, long) = matrix._source, _is_wide(matrix), sorted(matrix.shape)
+    matrix._touch_all()
+    for span in _spans(matrix):
+        yield span, _band(matrix, span)
+        if (fraction := span.stop / max(matrix.shape)) < 1:
+            hooks.notify(hooks.Progress(stage="reading every entry", fraction=fraction))
+
+
+def _spans(matrix: Matrix) -> list[slice]:
+    source, (short, long) = matrix._source, sorted(matrix.shape)
     height = max(_BAND_ENTRIES // short, 1)
     if isinstance(source, ChunkedSource):
-        axis = source.axes[wide]
-        spans = (run.span for run in axis.runs(slice(0, long), max(height // axis.step, 1)))
+        axis = source.axes[_is_wide(matrix)]
+        return [run.span for run in axis.runs(slice(0, long), max(height // axis.step, 1))]
+    return [slice(start, min(start + height, long)) for start in range(0, long, height)]
+
+
+def _band(matrix: Matrix, span: slice) -> Array:
+    source, wide, whole = matrix._source, _is_wide(matrix), slice(0, min(matrix.shape))
+    rows, cols = (whole, span) if wide else (span, whole)
+    if isinstance(source, ArraySource):
+        band = source.fetch(rows, cols).astype(matrix.dtype, copy=False)
     else:
-        spans = (slice(start, min(start + height, long)) for start in range(0, long, height))
-    matrix._touch_all()
-    for span in spans:
-        rows, cols = (slice(0, short), span) if wide else (span, slice(0, short))
-        if isinstance(source, ArraySource):
-            band = source.fetch(rows, cols).astype(matrix.dtype, copy=False)
-        else:
-            band = np.empty((length(rows), length(cols)), matrix.dtype)
-            (source.fill if type(source) is ChunkedSource else source.read)(rows, cols, band)
-        matrix._count(band.size)
-        yield span, read_only(band.T if wide else band)
-        if span.stop < long:
-            hooks.notify(hooks.Progress(stage="reading every entry", fraction=span.stop / long))
+        band = np.empty((length(rows), length(cols)), matrix.dtype)
+        (source.fill if type(source) is ChunkedSource else source.read)(rows, cols, band)
+    matrix._count(band.size)
+    return read_only(band.T if wide else band)
 
 
 def sum_bands(matrix: Matrix, function: Callable[[Array], Array]) -> Array:
-    """The sum of the new arrays `function(band)`, made on the workers if the matrix has any."""
+    """The sum of the new arrays `function(band)`, made on the workers if the matrix has any.
+
+    Where `iterating` holds BLAS, several threads call it. It should then multiply with NumPy,
+    whose products can run at the same time.
+    """
     backend = backend_of(matrix)
     if backend is not None and hasattr(backend, "sum_bands"):
         total = backend.sum_bands(function, _is_wide(matrix))
         note_read(matrix, *(slice(0, size) for size in matrix.shape))
         return total
-    parts = (function(band) for _, band in bands(matrix))
-    total = next(parts)
+    with iterating(matrix) as shared:
+        if shared:
+            return _shared_sum(matrix, function)
+    return _total(function(band) for _, band in bands(matrix))
+
+
+def _shared_sum(matrix: Matrix, function: Callable[[Array], Array]) -> Array:
+    """Each thread sums a fixed share of the rows, so that no timing changes the result."""
+    matrix._touch_all()
+    pieces, sums = len(_spans(matrix)), {}
+    count = min(threads.available(), pieces)
+
+    def add(share: int) -> None:
+        low, high = (max(matrix.shape) * edge // count for edge in (share, share + 1))
+        edges = np.linspace(low, high, -(-pieces // count) + 1).astype(np.intp).tolist()
+        sums[share] = _total(function(_band(matrix, span)) for span in map(slice, edges, edges[1:]))
+
+    threads.run_all(add, range(count), count)
+    return _total(sums[share] for share in range(count))
+
+
+def _total(parts: Iterator[Array]) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
-        for part in parts:
-            total += part
-    return total
+        return functools.reduce(operator.iadd, parts)
 
 
-def iterating(matrix: Matrix) -> contextlib.AbstractContextManager[object]:
+@contextlib.contextmanager
+def iterating(matrix: Matrix) -> Iterator[bool]:
     """A context for a loop of products with the matrix, which should `multiply` its own arrays.
 
-    A plugin that makes those products on threads of its own can keep BLAS's out of the way.
+    A plugin that makes those products on threads of its own may hold BLAS to one thread, so that
+    they do not get in each other's way. The value says whether one does.
     """
     source, context = matrix._source, None
-    if isinstance(source, ArraySource | SparseSource):
+    if isinstance(source, ArraySource | SparseSource) and source.meter is None:
         held = source.array if isinstance(source, ArraySource) else source.matrix
-        context = hooks._manager().hook.sublinalg_iterating(a=held) if source.meter is None else None
-    return context or contextlib.nullcontext()
+        context = hooks._manager().hook.sublinalg_iterating(a=held)
+    with context or contextlib.nullcontext():
+        yield context is not None
 
 
 def multiply(a: Array, x: Array, *, adjoint: bool = False) -> Array:

@@ -11,7 +11,7 @@ from sublinalg.protocols import Array
 from sublinalg_adaptive._aim import ROUNDING_LEVEL
 
 _LEAST_SIDE = 32  # a smaller submatrix shows no trend
-_SHARE_OF_SIDE = 1 / 4  # so that its SVD costs under 2% of the matrix's
+_SHARE_OF_SIDE = 1 / 8  # so that its SVD costs a few percent of the Gram route
 _TERMS_SHARE = 3 / 4  # of its values; the last ones of a square submatrix are small by chance
 
 

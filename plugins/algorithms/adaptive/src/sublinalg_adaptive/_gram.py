@@ -12,15 +12,17 @@ import scipy.linalg
 from sublinalg import InputError, LowRank, Matrix, hooks, linalg, passes
 from sublinalg.protocols import Array, Goal
 from sublinalg_adaptive._aim import NOISE_VALUE
-from sublinalg_adaptive._krylov import eigenpairs, leading_pairs
-from sublinalg_adaptive._lanczos import BLOCK, most_vectors
+from sublinalg_adaptive._eigen import all_values
+from sublinalg_adaptive._krylov import leading_pairs
+from sublinalg_adaptive._lanczos import most_vectors
 from sublinalg_adaptive._leading import leading_vectors, require_in_range
 from sublinalg_adaptive._ritz import SPARE, Demand, Ritz, padded
 
 # In units of eps times the norm. A Gram matrix summed by bands was measured at 0.6 of that.
 GRAM_NOISE = 2
-# LAPACK is faster than Lanczos up to this size, and wherever a fifth of the values is wanted.
-_DIRECT_SIZE, _DIRECT_SHARE = 256, 5
+# LAPACK was measured to be faster than Lanczos up to this size, and this much more for each value.
+_DIRECT_SIZE, _DIRECT_SIZE_PER_VALUE = 160, 6
+_BLOCK = 8  # products are cheap here, and narrow blocks need the fewest vectors in all
 _COPIES = 3  # of the Gram matrix: the sum, one band's part, and the eigenvectors
 _CENTRE_ROWS = 64  # enough to find a mean that is large against the spread
 
@@ -81,24 +83,26 @@ class GramSolver:
         with np.errstate(over="ignore"):
             diagonal = gram.diagonal().astype(locked.dtype)
         require_in_range(diagonal, unscaled=scale is None and locked.size == 0)
-        if size <= max(_DIRECT_SIZE, _DIRECT_SHARE * demand.count):
+        if size <= _DIRECT_SIZE + _DIRECT_SIZE_PER_VALUE * demand.count:
             return _directly(gram, demand, noise)
         return leading_pairs(
-            functools.partial(_blas("hemm", "symm", gram), 1, gram),
+            functools.partial(_blas("hemm", "symm", gram), 1, gram, lower=True),
             locked.astype(gram.dtype),
             demand,
-            block=BLOCK,
+            block=_BLOCK,
             most_vectors=size,
             rng=self.rng,
             noise=noise,
         )
 
-    def _summed(self, part: Callable[[Array], Array]) -> Array:
+    def _summed(self, function: Callable[..., Array]) -> Array:
         bands, self.begun = self.begun, None
-        with np.errstate(over="ignore", invalid="ignore"):
+        with passes.iterating(self.matrix) as shared:
+            part = functools.partial(_quietly, function, shared)
             if bands is None:
                 return passes.sum_bands(self.matrix, part)
-            return functools.reduce(operator.iadd, map(part, bands))
+            with np.errstate(over="ignore", invalid="ignore"):
+                return functools.reduce(operator.iadd, map(part, bands))
 
     def _in_single(self, dtype: np.dtype[Any]) -> tuple[Array, float]:
         """The Gram matrix from bands in single precision, and the norm of its errors.
@@ -111,20 +115,22 @@ class GramSolver:
         rows = matrix.block(slice(None), lines).T if m < n else matrix.block(lines, slice(None))
         centre = rows.mean(axis=0)
         whole = self._summed(functools.partial(_centred_gram, centre, dtype))
+        require_in_range(whole.diagonal(), unscaled=False)
         gram = np.asfortranarray(whole[:-1, :-1])
-        noise = GRAM_NOISE * float(np.finfo(dtype).eps) * linalg.norm(gram)
+        noise = GRAM_NOISE * float(np.finfo(dtype).eps) * linalg.norm(np.tril(gram))
         centre = centre.astype(gram.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
-            sums = whole[:-1, -1] + max(m, n) / 2 * centre.conj()
+            sums = whole[-1, :-1].conj() + max(m, n) / 2 * centre.conj()
         update = _blas("her2", "syr2", gram)
-        return update(1, sums, centre.conj(), a=gram, overwrite_a=True), noise
+        return update(1, sums, centre.conj(), a=gram, lower=True, overwrite_a=True), noise
 
 
 def _directly(gram: Array, demand: Demand, noise: float) -> Ritz:
-    squares, vectors = eigenpairs(gram)
+    squares, vectors = all_values(gram)
     return Ritz(
         squares=padded(squares, demand.count + SPARE + 1),
-        vectors=vectors[:, : demand.count + SPARE],
+        vectors=vectors,
+        available=len(gram),
         errors=np.zeros(demand.count),
         noise=max(noise, NOISE_VALUE * float(np.finfo(float).eps) * squares[0]),
     )
@@ -134,27 +140,36 @@ def _blas(if_complex: str, if_real: str, like: Array) -> Any:
     return scipy.linalg.get_blas_funcs(if_complex if np.iscomplexobj(like) else if_real, (like,))
 
 
-def _upper_gram(band: Array) -> Array:
+def _quietly(function: Callable[..., Array], shared: bool, band: Array) -> Array:
+    """Overflow is looked for in the sum. This may run on any thread or worker."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return function(band, shared=shared)
+
+
+def _lower_gram(band: Array, shared: bool) -> Array:
+    """At least the lower triangle."""
+    if shared:
+        return (band.T @ band.conj()).T
     update = _blas("herk", "syrk", band)
     if band.strides[0] < band.strides[1]:
-        return np.asarray(update(1, band, trans=2))
-    return np.asarray(update(1, band.T).conj())
+        return np.asarray(update(1, band, trans=2, lower=True))
+    return np.asarray(update(1, band.T, lower=True).conj())
 
 
-def _gram(locked: Array, scale: float, band: Array) -> Array:
-    """The upper triangle of the band's part, without the directions `locked`."""
+def _gram(locked: Array, scale: float, band: Array, *, shared: bool) -> Array:
+    """The lower triangle of the band's part, without the directions `locked`."""
     band = band.astype(locked.dtype, copy=locked.size > 0 or scale != 1)
     if scale != 1:
         band *= scale
     for _ in range(2 if locked.size else 0):  # the second time removes the rounding of the first
         linalg.subtract_product(band, linalg.multiply(band, locked), locked.conj().T)
-    return _upper_gram(band)
+    return _lower_gram(band, shared)
 
 
-def _centred_gram(centre: Array, dtype: np.dtype[Any], band: Array) -> Array:
+def _centred_gram(centre: Array, dtype: np.dtype[Any], band: Array, *, shared: bool) -> Array:
     """Likewise for [band - centre, 1], squared in `dtype` and returned in double."""
     shape = len(band), band.shape[1] + 1
     moved = np.empty(shape, dtype, order="F" if band.strides[0] < band.strides[1] else "C")
     np.subtract(band, centre, out=moved[:, :-1], casting="same_kind")
     moved[:, -1] = 1
-    return _upper_gram(moved).astype(np.result_type(dtype, float))
+    return _lower_gram(moved, shared).astype(np.result_type(dtype, float))

@@ -1,25 +1,29 @@
 """Block Lanczos with thick restarts, for the leading eigenpairs of a semidefinite operator."""
 
+import functools
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-import attrs
 import numpy as np
 import scipy.linalg
 
 from sublinalg import hooks, linalg, passes
 from sublinalg.protocols import Array
-from sublinalg_adaptive._aim import NOISE_VALUE
+from sublinalg_adaptive._aim import NOISE_VALUE, ROUNDING_LEVEL
+from sublinalg_adaptive._eigen import eigenpairs
 from sublinalg_adaptive._ritz import SPARE, Convergence, Demand, Ritz, padded, window
 
 Operator: TypeAlias = Callable[[Array], Array]
 
 # Real spectra need a basis of 3 to 5 times the rank, and a flat one 20 steps at any rank.
 _VECTORS_PER_VALUE, _STEPS_PER_CYCLE = 6, 20
-_DIGITS_PER_STEP = 2  # the most that a step is expected to gain
+_LEAST_VECTORS_PER_VALUE = 2.8  # fewer do only where products stop giving new directions
+_VECTORS_PER_DIGIT = 8  # the fewest that gain one, on real spectra
+_MOST_DIGITS = 6  # beyond, the estimate says only that the values are not yet told apart
 _PATIENCE = 200  # steps in which the residuals have to halve
+_SMALL_BLOCK = 2**14  # entries; for fewer, calls take longer than arithmetic
 _PANEL_ROWS = 4096
 
 
@@ -46,21 +50,22 @@ def leading_pairs(
             basis = _Basis(operator, locked, block, capacity, rng)
             ritz = _converge(basis, demand, noise)
         if ritz is not None:
-            return attrs.evolve(ritz, vectors=basis.combined(ritz.vectors))
+            return ritz
         del basis
         # A value is repeated more often than the block is wide. No wanted one can outnumber this.
         block = min(4 * block, demand.count + demand.count // 7 + 2)
 
 
 def _converge(basis: "_Basis", demand: Demand, noise: float) -> Ritz | None:
-    """With the vectors as coordinates in the basis; None if the block proves too narrow."""
-    count, due = demand.count, 0
+    """None if the block proves too narrow."""
+    count = demand.count
+    due = int(_LEAST_VECTORS_PER_VALUE * count / basis.block)
     review, earlier, stalled = _PATIENCE, math.inf, False
     while True:
         basis.extend()
         # Short of this size, only a matrix of low rank can be finished.
         early = basis.size < count + basis.block and not basis.is_complete
-        if (early and not basis.ran_dry) or (basis.steps < due and not basis.is_full):
+        if (early or basis.steps < due) and not (basis.is_full or basis.ran_dry):
             continue
         squares, coordinates, residuals = basis.rayleigh_ritz()
         blur = max(noise, NOISE_VALUE * basis.eps * squares[0])
@@ -83,7 +88,8 @@ def _converge(basis: "_Basis", demand: Demand, noise: float) -> Ritz | None:
         if excess <= 1 or stalled:
             return Ritz(
                 squares=squares,
-                vectors=coordinates[:, : count + SPARE],
+                vectors=functools.partial(basis.combined, coordinates),
+                available=basis.size,
                 errors=state.errors + state.displaced,
                 noise=blur,
                 crowded=state.crowded,
@@ -115,7 +121,7 @@ class _Basis:
         self._projected = np.zeros((self._capacity,) * 2, np.result_type(locked, float), order="F")
         self.size = self.steps = 0
         self.ran_dry = False
-        """Whether a product has ever failed to give a whole block of new directions."""
+        """Whether the last product gave next to no new directions."""
         self._coupled = 0  # the first vector to which the next block is coupled
         self._norm = 0.0
         self._depths = [0]  # the steps of each cycle
@@ -132,23 +138,27 @@ class _Basis:
     def extend(self) -> None:
         start, stop = self.size, self.size + len(self._coupling)
         image = np.asfortranarray(self._operator(self._vectors(start, stop)))
-        project_out(self._storage[:, : self._first], image)
+        if self._first:
+            project_out(self._storage[:, : self._first], image)
         overlaps = project_out(self._vectors(self._coupled, stop), image)
         self._projected[self._coupled : stop, start:stop] = overlaps
         self._norm = max(self._norm, float(np.abs(overlaps).max()))
         self._coupled, self.size = start, stop
         self._coupling = self._append(image)
+        self.ran_dry = linalg.norm(self._coupling) <= ROUNDING_LEVEL * self.eps * self._norm
         self.steps += 1
         self._depths[-1] += 1
 
     def rayleigh_ritz(self) -> tuple[Array, Array, Array]:
         """T's eigenvalues, the largest first; its eigenvectors; and their residuals' norms."""
-        squares, coordinates = eigenpairs(self._projected[: self.size, : self.size])
+        squares, coordinates = eigenpairs(self._projected[: self.size, : self.size], lower=False)
         last = coordinates[self._coupled :]
         residuals = linalg.multiply(self._coupling.astype(last.dtype), last)
         return squares, coordinates, linalg.column_norms(residuals)
 
-    def convergence(self, squares: Array, residuals: Array, count: int, noise: float) -> Convergence:
+    def convergence(
+        self, squares: Array, residuals: Array, count: int, noise: float
+    ) -> Convergence:
         if self.is_complete:
             return Convergence(errors=np.zeros(count), displaced=np.zeros(count), crowded=False)
         depth = math.hypot(*self._depths)
@@ -158,10 +168,12 @@ class _Basis:
 
     def steps_to_skip(self, digits: float) -> int:
         """Until T is worth decomposing again. The longer a cycle is, the less one step gains."""
-        return max(int(min(digits, 8) / _DIGITS_PER_STEP * max(self.size / self.block / 12, 1)), 1)
+        vectors = min(digits, _MOST_DIGITS) * max(_VECTORS_PER_DIGIT, self.size / 24)
+        return max(round(vectors / self.block), 1)
 
-    def combined(self, coordinates: Array) -> Array:
-        return linalg.multiply(self._vectors(0, self.size), coordinates.astype(self._storage.dtype))
+    def combined(self, coordinates: Array, count: int) -> Array:
+        leading = coordinates[:, :count].astype(self._storage.dtype)
+        return linalg.multiply(self._vectors(0, self.size), leading)
 
     def restart(self, squares: Array, coordinates: Array, count: int) -> None:
         """Keep the leading Ritz vectors, and go on from the block that was next."""
@@ -205,7 +217,7 @@ class _Basis:
         coupling = np.eye(block.shape[1], dtype=block.dtype)
         overlap = math.inf
         while True:
-            block, triangle = linalg.tall_qr(block, overwrite=True)
+            block, triangle = _qr(block)
             coupling = linalg.multiply(triangle, coupling)
             if overlap < 0.7:  # so little cancelled that rounding has left no trace of the others
                 return block, coupling
@@ -214,7 +226,7 @@ class _Basis:
                 block, coupling = linalg.multiply(block, u), linalg.adjoint_multiply(u, coupling)
                 lost = lengths <= negligible
                 block[:, lost], coupling[lost] = self._random(int(lost.sum())), 0
-                self.ran_dry, overlap, negligible = True, math.inf, math.sqrt(self.eps)
+                overlap, negligible = math.inf, math.sqrt(self.eps)
                 project_out(others, block)
                 continue
             overlap, negligible = linalg.norm(project_out(others, block)), math.sqrt(self.eps)
@@ -223,16 +235,21 @@ class _Basis:
 
 
 def project_out(basis: Array, block: Array) -> Array:
-    overlaps = passes.multiply(basis, block, adjoint=True)
-    if overlaps.size:
+    if block.size < _SMALL_BLOCK or basis.size == 0:
+        overlaps = linalg.adjoint_multiply(basis, block)
+        linalg.subtract_product(block, basis, overlaps)
+    else:
+        overlaps = passes.multiply(basis, block, adjoint=True)
         block -= passes.multiply(basis, overlaps)
     return overlaps
 
 
-def eigenpairs(upper: Array) -> tuple[Array, Array]:
-    """Of the semidefinite matrix with this upper triangle, the largest first."""
-    try:
-        squares, vectors = scipy.linalg.eigh(upper, lower=False, driver="evd", check_finite=False)
-    except np.linalg.LinAlgError:
-        squares, vectors = scipy.linalg.eigh(upper, lower=False, driver="ev")
-    return np.maximum(squares[::-1], 0), np.asfortranarray(vectors[:, ::-1])
+def _qr(block: Array) -> tuple[Array, Array]:
+    """It overwrites the block."""
+    if block.size >= _SMALL_BLOCK or block.size == 0:
+        return linalg.tall_qr(block, overwrite=True)
+    geqrf: Any = scipy.linalg.get_lapack_funcs("geqrf", (block,))
+    orgqr: Any = scipy.linalg.get_lapack_funcs("orgqr", (block,))
+    reflectors, scales, *_ = geqrf(block, overwrite_a=True)
+    triangle = np.triu(reflectors[: block.shape[1]])
+    return orgqr(reflectors, scales, overwrite_a=True)[0], triangle

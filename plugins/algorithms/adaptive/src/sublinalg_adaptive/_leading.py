@@ -81,10 +81,13 @@ class Leading:
 
 def projection(matrix: Matrix, vectors: Array) -> LowRank:
     """`B V V^H` for orthonormal V, as an approximation of A."""
-    image = passes.product(matrix, vectors)
-    identity = np.eye(vectors.shape[1], dtype=vectors.dtype)
-    u, values, rotation = linalg.product_svd(image, identity, overwrite=True)
-    vh = linalg.multiply(rotation, vectors.conj().T)
+    basis, triangle = linalg.tall_qr(passes.product(matrix, vectors), overwrite=True)
+    left, values, right = linalg.svd(triangle)
+    vh = linalg.multiply(right, vectors.conj().T)
+    # With the signs that a tall matrix's result is to have, it need not copy its vectors.
+    signs = np.sign(np.take_along_axis(vh, np.abs(vh).argmax(axis=1)[:, None], axis=1))
+    vh *= signs.conj()
+    u = linalg.multiply(basis, left * signs.T)
     u, vh = (factor.astype(matrix.dtype, copy=False) for factor in (u, vh))
     linalg.require_representable(linalg.norm(values), u)
     is_wide = matrix.shape[0] < matrix.shape[1]
@@ -133,15 +136,18 @@ def _descend(
         done = trusted == demand.count or ritz.stalled
         if locked.dtype != double and not ritz.stalled and (rough or ritz.crowded or not done):
             locked = locked.astype(double)
+            del ritz
             continue
         taken = demand.count if done else trusted
         parts = ritz.squares, ritz.errors, np.full(taken, ritz.noise), ritz.gaps(width)
         records.append([part[:taken] for part in parts])
         least = demand.least_error(ritz.squares) if floor is None else demand.floor
         if done and not rough:
-            locked = np.hstack([locked, ritz.vectors[:, :width]])
+            locked = np.hstack([locked, ritz.vectors(width)])
         else:
-            locked = _polished(matrix, locked, ritz.vectors[:, :taken], scale or 1)
+            locked = _polished(matrix, locked, ritz.vectors(taken), scale or 1)
+        stalled = ritz.stalled
+        del ritz  # and its basis
         if done:
             break
         demand = attrs.evolve(demand, count=demand.count - taken, floor=least)
@@ -150,7 +156,7 @@ def _descend(
     return Leading(
         vectors=linalg.tall_qr(vectors, overwrite=True)[0],
         method=solver.name,
-        stalled=ritz.stalled,
+        stalled=stalled,
         scale=scale or 1,
         floor=least / (scale or 1),
         squares=squares,
@@ -163,7 +169,7 @@ def _descend(
 def _assess(ritz: Ritz, demand: Demand) -> tuple[int, int, bool]:
     """The vectors to keep; how many values rounding has spared; whether it shows in the tail."""
     squares, count, allowed = ritz.squares, demand.count, demand.allowed(ritz.squares)
-    widths = range(count, max(ritz.vectors.shape[1], count) + 1)
+    widths = range(count, min(max(ritz.available, count), count + SPARE) + 1)
     enough = (width for width in widths if (ritz.rounding(width) <= allowed).all())
     steep = squares[count] > _STEEP_TAIL * squares[count + SPARE]
     width = widths[-1] if steep else next(enough, widths[-1])

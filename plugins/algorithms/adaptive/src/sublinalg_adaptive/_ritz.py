@@ -4,6 +4,7 @@ The eigenvalues are the squares of B's singular values, and all errors here are 
 """
 
 import math
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -15,7 +16,7 @@ SPARE = 16  # vectors beyond the wanted ones that may be kept: one block
 _MARGIN = 0.5  # of the allowed error for the iteration, and as much for rounding
 # A random block inside a cluster leaves residuals of about a tenth of the cluster's width. Values
 # that lie this many residuals apart have been told from each other.
-_RESOLVED = 50
+_RESOLVED = 20
 _SHARED = 2  # close values share their errors; up to this factor was measured on clusters
 _APART = 10  # in a smooth spectrum, twice as many values take 2 to 4 times the width
 
@@ -65,8 +66,10 @@ class Ritz:
 
     squares: Array
     """All that it knows, and then zeros, to at least `SPARE` + 1 beyond the wanted ones."""
-    vectors: Array
-    """For the wanted values and up to `SPARE` more; fewer, if the others are zero."""
+    vectors: Callable[[int], Array]
+    """Makes so many leading ones, or all that are `available`."""
+    available: int
+    """It is less than is wanted only if the other values are zero."""
     errors: Array
     """How far each wanted value is below that of the operator as it was computed."""
     noise: float
@@ -106,7 +109,14 @@ class Convergence:
 
     @staticmethod
     def of(
-        squares: Array, residuals: Array, count: int, *, block: int, size: int, depth: float, noise: float
+        squares: Array,
+        residuals: Array,
+        count: int,
+        *,
+        block: int,
+        size: int,
+        depth: float,
+        noise: float,
     ) -> "Convergence":
         """Of the first `count` Ritz values, after `depth` steps in a space of this `size`."""
         span = window(block)
@@ -143,7 +153,7 @@ def window(block: int) -> int:
 
 
 def _over_windows(values: Array, span: int) -> Array:
-    return np.lib.stride_tricks.sliding_window_view(values, span)
+    return values[np.add.outer(np.arange(len(values) - span + 1), np.arange(span))]
 
 
 def _around(windows: Array, span: int, outside: float) -> Array:

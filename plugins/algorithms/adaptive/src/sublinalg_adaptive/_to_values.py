@@ -1,5 +1,6 @@
 """The default policy for the leading singular values: skip entries if it pays, or take passes."""
 
+import contextlib
 import itertools
 import math
 from typing import Any
@@ -62,12 +63,15 @@ def solver_for(
 
 
 def _gram_suits(matrix: Matrix, goal: Goal) -> bool:
-    largest = _LANCZOS_FLOPS + _LANCZOS_FLOPS_PER_VALUE * (goal.rank or 0)
+    short, long = sorted(matrix.shape)
+    # It is iterated on in turn, which for a square matrix takes half as long as Lanczos does.
+    saved = 1 - short / (2 * long)
+    largest = saved * (_LANCZOS_FLOPS + _LANCZOS_FLOPS_PER_VALUE * (goal.rank or 0))
     if matrix.access == "distributed":
         largest = _LARGEST_SENT_GRAM
     elif not is_resident(matrix):
         largest = max(largest, _LARGEST_STREAMED_GRAM)
-    return min(matrix.shape) <= largest and passes.has_bands(matrix) and gram_fits(matrix, goal)
+    return short <= largest and passes.has_bands(matrix) and gram_fits(matrix, goal)
 
 
 class _Policy:
@@ -108,9 +112,11 @@ class _Policy:
         if isinstance(solver, GramSolver) and self.begun is not None:
             solver.begun = (band for _, band in self.begun)
         leading = leading_vectors(matrix, goal, solver, self.rng)
-        result = leading.triplets(matrix)
-        if goal.check is None or leading.stalled or (estimate := goal.check(result)).values_met:
-            return result
+        # For an array, the two passes that remain far outweigh the work for BLAS between them.
+        with passes.iterating(matrix) if matrix.access == "memory" else contextlib.nullcontext():
+            result = leading.triplets(matrix)
+            if goal.check is None or leading.stalled or (estimate := goal.check(result)).values_met:
+                return result
         # Single precision was too rough after all, or values lie below what passed for rounding.
         floor = estimate.value_floor / _FLOOR_MARGIN
         return leading_vectors(matrix, goal, solver, self.rng, floor=floor).triplets(matrix)

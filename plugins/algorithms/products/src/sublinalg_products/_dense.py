@@ -16,7 +16,7 @@ from sublinalg.protocols import Array
 from sublinalg_products._simd import Vectors, aligned_zeros, compiled
 
 _REGISTER_BYTES, _SUMS = 32, 12  # AVX2 has 16 registers, and the operands take four
-_ROW_DEPTH = 2048  # of a sum along stored rows: that much of x stays in cache
+_CACHED_BYTES = 2**19  # of x, in a sum along stored rows
 _COLUMN_DEPTH = 16  # of a sum across stored rows: as many streams as the processor follows
 _COLUMN_SPAN = 2048  # rows of the result that stay in cache meanwhile
 _AHEAD = 48  # entries; about the delay of memory
@@ -90,7 +90,11 @@ def multiply(a: Array, x: Array) -> Array:
     out = aligned_zeros((shares, m + _SUMS, width), x.dtype)
     pieces = workers * _TASKS_PER_THREAD if shares == 1 else 1
     step = -(-m // (pieces * _SUMS)) * _SUMS
-    span, depth = (step, _ROW_DEPTH) if by_rows else (_COLUMN_SPAN // _SUMS * _SUMS, _COLUMN_DEPTH)
+    span, depth = (
+        (step, _CACHED_BYTES // operand[0].nbytes + 1)
+        if by_rows
+        else (_COLUMN_SPAN // _SUMS * _SUMS, _COLUMN_DEPTH)
+    )
 
     def work(task: tuple[int, int]) -> None:
         share, first = task

@@ -31,8 +31,11 @@ def sublinalg_multiply(a: Any, x: Array, entries: int) -> Array | None:
 
         return _sparse.multiply(a, x)
     readable = a.flags.forc and a.flags.aligned and a.dtype == x.dtype
-    least = _LEAST_WITHOUT_BLAS if _blas.is_held() else _LEAST_ENTRIES
-    if not readable or entries < least or x.shape[1] > _MOST_DENSE_VECTORS:
+    if _blas.is_held():
+        faster = entries >= _LEAST_WITHOUT_BLAS
+    else:
+        faster = entries >= _LEAST_ENTRIES and x.shape[1] <= _MOST_DENSE_VECTORS
+    if not (readable and faster):
         return None
     from sublinalg_products import _dense
 

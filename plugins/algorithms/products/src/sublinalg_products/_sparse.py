@@ -17,10 +17,10 @@ from sublinalg.protocols import Array
 from sublinalg_products._simd import Vectors, aligned_zeros, compiled
 
 _LANES = 16  # in single precision, a row of the operand is one cache line
-_AHEAD = 24  # entries; about the delay of memory
+_AHEAD = 64  # entries; about the delay of memory
 _PIECES_PER_THREAD = 8  # so that a thread that is held up delays little
 _ENTRIES_PER_SUM = 256  # for each row of a private sum, so that clearing and adding it cost little
-_TRANSPOSED_ROWS = 2048  # at a time, so that they stay in cache
+_TRANSPOSED_ROWS = 512  # at a time, so that they stay in cache
 
 
 def _row_product(*, transposed: bool) -> Any:
@@ -57,8 +57,15 @@ _gather_row, _scatter_row = _row_product(transposed=False), _row_product(transpo
 
 @compiled
 def _gather(data: Array, cols: Array, starts: Array, x: Array, out: Array) -> None:
-    for row in range(len(starts) - 1):
-        _gather_row(data, cols, starts[row], starts[row + 1], x, out, row)
+    """`out` is the transpose of the product, or of its first columns."""
+    lines = np.empty((_TRANSPOSED_ROWS, _LANES), x.dtype)
+    for first in range(0, len(starts) - 1, _TRANSPOSED_ROWS):
+        count = min(_TRANSPOSED_ROWS, len(starts) - 1 - first)
+        for row in range(count):
+            _gather_row(data, cols, starts[first + row], starts[first + row + 1], x, lines, row)
+        for lane in range(len(out)):
+            for row in range(count):
+                out[lane, first + row] = lines[row, lane]
 
 
 @compiled
@@ -83,14 +90,13 @@ class _Rows:
         self._height, self._width = a.shape if a.format == "csr" else a.shape[::-1]
         self._workers = threads.available()
 
-    def times(self, x: Array) -> Array:
-        out = aligned_zeros((self._height, _LANES), x.dtype)
+    def times(self, x: Array, out: Array) -> None:
+        """Write `S x` to `out`, which is in Fortran order and may have fewer columns."""
         threads.run_all(
-            lambda rows: _gather(*self._part(rows), x, out[rows]),
+            lambda rows: _gather(*self._part(rows), x, out[rows].T),
             self._pieces(self._workers * _PIECES_PER_THREAD),
             self._workers,
         )
-        return out
 
     def summed(self, x: Array, *, gram: bool) -> Array:
         """`S^T S x` in one sweep, or else `S^T x`. Each piece of S has a private sum."""
@@ -137,8 +143,10 @@ def multiply(a: Any, x: Array) -> Array:
     """`a @ x` in Fortran order, in the precision of `x`."""
     rows, out = _Rows(a), np.empty((a.shape[0], x.shape[1]), x.dtype, order="F")
     for panel, place in _panels(x, out):
-        product = rows.times(panel) if a.format == "csr" else rows.summed(panel, gram=False)
-        _copy(place, product[:, : place.shape[1]])
+        if a.format == "csr":
+            rows.times(panel, place)
+        else:
+            _copy(place, rows.summed(panel, gram=False)[:, : place.shape[1]])
     return out
 
 
@@ -146,6 +154,8 @@ def multiply_gram(a: Any, x: Array) -> Array:
     """`a.T @ (a @ x)`, likewise."""
     rows, out = _Rows(a), np.empty(x.shape, x.dtype, order="F")
     for panel, place in _panels(x, out):
-        product = rows.summed(panel, gram=a.format == "csr")
-        _copy(place, (product if a.format == "csr" else rows.times(product))[:, : place.shape[1]])
+        if a.format == "csr":
+            _copy(place, rows.summed(panel, gram=True)[:, : place.shape[1]])
+        else:
+            rows.times(rows.summed(panel, gram=False), place)
     return out

@@ -38,8 +38,9 @@ _PLAIN_PANEL = 2**16  # entries, for a contiguous array that cannot be mapped
 def read(path: Path, variable: str | None) -> Matrix:
     h5py = library("h5py", "hdf5")
     with damage(_WHAT), contextlib.ExitStack() as stack:
-        # The matrix keeps its latest chunks itself.
-        file = stack.enter_context(h5py.File(path, "r", rdcc_nbytes=0))
+        # The matrix keeps its latest chunks itself. With no cache at all, HDF5 would read a narrow
+        # chunk a row at a time, 30 times more slowly.
+        file = stack.enter_context(h5py.File(path, "r", rdcc_nbytes=2**20))
         objects, external = _contents(h5py, file)
         shapes = {name: shape for name, item in objects.items() if (shape := _shape(h5py, item))}
         note = (
