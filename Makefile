@@ -3,8 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 MANIFESTS := pyproject.toml hatch_build.py core/pyproject.toml $(wildcard plugins/*/*/pyproject.toml)
 PACKAGES := $(wildcard core/src/sublinalg plugins/*/*/src/sublinalg_*)
-BENCHMARKS := in_memory scaling photographs multipliers superfast least_squares hierarchical \
-	files cluster tolerance
+BENCHMARKS := leading in_memory scaling photographs multipliers superfast least_squares hierarchical \
+	files cluster tolerance spectra
 
 .PHONY: demo test lint docs bench
 

@@ -43,7 +43,7 @@ def workers(count):
 
 def ours(array, check):
     result = sla.approximate(array, tol=TOL, check=check, rng=0)
-    assert result.report.check == ("sampled" if check == "auto" else check)
+    assert result.report.check == ("full" if check == "auto" else check)
     return result.svd()
 
 
@@ -73,8 +73,8 @@ def against_svd_compressed(targets, path):
             for array, compute in ((stored, True), (bands, True), (bands, False))
         }
         runs = {
-            "with the full check": functools.partial(ours, stored, "full"),
-            "default, with the sampled check": functools.partial(ours, stored, "auto"),
+            "default, with the full check": functools.partial(ours, stored, "auto"),
+            "with the sampled check": functools.partial(ours, stored, "sampled"),
         }
         measured = {name: [once(run)] for name, run in (settings | runs).items()}
         fastest = min(settings, key=lambda name: measured[name][0][0])
@@ -88,8 +88,8 @@ def against_svd_compressed(targets, path):
         targets.at_most(f"{name}, true error", error, TOL)
     full, sampled = (seconds[fastest] / seconds[name] for name in runs)
     # The peer reads the matrix twice and checks nothing. A full check has to read it once.
-    print(f"with the full check, times faster: {full:.2f}")
-    targets.at_least("default, with the sampled check, times faster", sampled, 2)
+    targets.at_least("default, with the full check, times faster", full, 1.7)
+    targets.at_least("with the sampled check, times faster", sampled, 2)
 
 
 def costly_matrix(n=4000, nodes=1500):

@@ -1,7 +1,7 @@
 """The two-cube matrix at n = 16,000, in memory, against peers that are told the rank.
 
-Each peer also runs at its fastest, with neither power steps nor oversampling. The
-speed-up is over the fastest of all, even one whose error is above the tolerance.
+The speed-up is over the fastest peer that meets the tolerance. Each also runs with neither power
+steps nor oversampling, which misses it; the speed-up over those is shown too.
 """
 
 import time
@@ -61,8 +61,10 @@ def main():
         errors[name] = true_error(dense, *factors)
         print(f"{name:<48}{seconds[name]:7.3f} s  rank {len(factors[1])}  error {errors[name]:.2e}")
 
-    fastest = min(seconds[name] for name in fast | slow)
-    for name, wanted in zip(ours, (10, 4), strict=True):
+    fastest = min(seconds[name] for name in fast | slow if errors[name] <= TOL)
+    of_all = min(seconds[name] for name in fast | slow)
+    for name, wanted in zip(ours, (12, 6), strict=True):
+        print(f"{name}: {of_all / seconds[name]:.1f} times the fastest of all")
         targets.at_least(f"{name}: speed-up", fastest / seconds[name], wanted)
         targets.at_most(f"{name}: true error", errors[name], TOL)
     targets.finish()

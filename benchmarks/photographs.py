@@ -43,7 +43,7 @@ def compare(name):
     ours, theirs = (f"{1e3 * default[who]:6.1f} and {1e3 * single[who]:5.1f} ms" for who in runs)
     their_error = abs(runs["theirs"]()[1] / exact - 1).max()
     print(
-        f"{name:<21}{image.shape!s:<13}{ours} {error:.0e}   scikit-learn {theirs} {their_error:.0e}",
+        f"{name:<21}{image.shape!s:<13}{ours} {error:.0e}  scikit-learn {theirs} {their_error:.0e}",
         flush=True,
     )
     return error, *(times["ours"] / times["theirs"] for times in (default, single))

@@ -107,7 +107,7 @@ def test_photographs_come_near_the_optimum(form, image):
 
 
 @pytest.mark.parametrize("goal", [{"rank": 12}, {"tol": 0.08}], ids=str)
-def test_slow_decay_in_memory_is_finished_by_subspace_iteration(goal):
+def test_slow_decay_in_memory_is_finished_by_passes(goal):
     pixels = skimage.data.camera()
     result = sla.approximate(pixels, **goal, rng=0)
     assert relative_error(pixels, result) <= 1.01 * best_errors(pixels)[result.rank]
@@ -115,7 +115,8 @@ def test_slow_decay_in_memory_is_finished_by_subspace_iteration(goal):
 
 def test_slow_decay_in_a_function_is_oversampled_and_truncated():
     pixels = skimage.data.retina()[..., 0]
-    result = sla.approximate(as_function(pixels), rank=20, check="sampled", rng=0)
+    with pytest.warns(sla.AccuracyWarning, match='check="full"'):
+        result = sla.approximate(as_function(pixels), rank=20, check="sampled", rng=0)
     assert result.report.entries_read < 0.5 * pixels.size
     assert relative_error(pixels, result) <= 1.15 * best_errors(pixels)[20]
 

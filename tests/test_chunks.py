@@ -274,7 +274,7 @@ class TestAuto:
             return block, block.nbytes
 
         matrix = sla.Matrix.from_chunks(read, (4200, 4200), dtype=float, chunks=chunks)
-        report = run(matrix, tol=1e-6)[0].report
+        report = run(matrix, tol=1e-6, check=check)[0].report
         assert (report.check, report.converged) == (check, True)
         assert report.bytes_read <= (2 if check == "full" else 0.5) * 8 * 4200**2
 

@@ -227,6 +227,23 @@ def test_blocks_touch_only_their_chunks(log):
     assert log.take()[0].total() == 8
 
 
+@pytest.mark.parametrize("wide", [False, True])
+def test_neighbours_in_a_store_are_read_together(wide):
+    class Store:
+        dense = with_spectrum((100, 800) if wide else (800, 100), VALUES)
+        shape, dtype, ndim, reads = dense.shape, dense.dtype, 2, Counter()
+
+        def __getitem__(self, where):
+            self.reads[self.dense[where].size] += 1
+            return self.dense[where]
+
+    array = da.from_array(Store(), (20, 50) if wide else (50, 20), name=False, meta=Store.dense[:0])
+    result = sla.approximate(array, tol=1e-10, rng=0)
+    assert error_of(result, Store.dense) < 1e-13
+    assert Store.reads[2000] == 2 * Store.reads[1000] > 0  # five chunks to a band, in pairs
+    assert result.report.bytes_read == 8 * sum(size * n for size, n in Store.reads.items())
+
+
 def test_hierarchical():
     points = np.linspace(0, 1, 200)
     dense = np.exp(-abs(np.subtract.outer(points, points)))
@@ -322,7 +339,7 @@ def test_a_matrix_larger_than_the_cluster_is_read_once(client, log):
     array, u, v = waves((60_000, 2000), (1500, 500), log)
     assert array.nbytes > 2 * WORKER_BYTES
     workers = worker_ids(client)
-    result = sla.approximate(array, tol=1e-10, check="full", rng=0)
+    result = sla.approximate(array, tol=1e-10, rng=0)
     assert_is_svd(result, u, v)
     assert (result.report.check, result.report.error < 1e-13) == ("full", True)
     touched, readers = log.take()
@@ -331,13 +348,27 @@ def test_a_matrix_larger_than_the_cluster_is_read_once(client, log):
     assert readers == workers == worker_ids(client)
 
 
-def test_by_default_a_large_array_is_sampled_in_few_chunks(client, log):
+def test_the_sampled_check_reads_few_chunks(client, log):
     array, u, v = waves((5400, 3200), (100, 200), log)
-    result = sla.approximate(array, tol=1e-10, rng=0)
+    result = sla.approximate(array, tol=1e-10, check="sampled", rng=0)
     assert_is_svd(result, u, v)
     touched, _ = log.take()
     assert result.report.check == "sampled"
     assert touched.total() * 100 * 200 == result.report.entries_read < array.size / 4
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_noisy_data_takes_two_passes_and_leaves_its_factor_on_the_workers(client, wide):
+    dense = gaussian((9000, 120)) + 0.1
+    array = da.from_array(dense, (1000, 60)).persist()
+    result = sla.approximate(array.T if wide else array, rank=6, memory="1MB", rng=0)
+    u, s, vh = result.svd()
+    assert isinstance(vh if wide else u, da.Array)
+    assert (result.report.method, result.report.reads.passes) == ("gram", 2)
+    assert_allclose(s, np.linalg.svdvals(dense)[:6], rtol=1e-12)
+    local = sla.approximate(dense.T if wide else dense, rank=6, rng=0).svd()
+    assert_allclose(u, local[0], atol=1e-9)
+    assert_allclose(vh, local[2], atol=1e-9)
 
 
 def test_regression_on_the_workers(client, log):
@@ -384,9 +415,10 @@ def test_a_tall_factor_stays_on_the_workers(client, wide, tmp_path):
             assert error_of(local, dense) < 1e-13
 
 
-def test_a_seed_gives_one_answer_on_any_workers(cluster):
-    array = da.from_array(with_spectrum((900, 200), 1 / np.arange(1, 201)), (300, 100))
-    alone, other_seed = (sla.approximate(array, rank=5, rng=seed) for seed in (3, 4))
+@pytest.mark.parametrize("goal", [{"rank": 5, "value_tol": 1e-2}, {"tol": 0.35}], ids=str)
+def test_a_seed_gives_one_answer_on_any_workers(cluster, goal):
+    array = da.from_array(with_spectrum((900, 400), np.arange(1, 401) ** -0.8), (300, 200))
+    alone, other_seed = (sla.approximate(array, **goal, rng=seed) for seed in (3, 4))
     assert abs(alone.to_dense() - other_seed.to_dense()).max() > 1e-9
     with (
         distributed.LocalCluster(n_workers=1, processes=False, **LOOPBACK) as single,
@@ -394,7 +426,7 @@ def test_a_seed_gives_one_answer_on_any_workers(cluster):
     ):
         for workers in (one_worker, cluster):
             with workers.as_current():
-                result = sla.approximate(array, rank=5, rng=3)
+                result = sla.approximate(array, **goal, rng=3)
             assert_allclose(result.to_dense(), alone.to_dense(), atol=1e-14)
             assert result.report.error == pytest.approx(alone.report.error, rel=1e-10)
 

@@ -217,8 +217,8 @@ def test_one_row_breaks_the_symmetry():
 def test_reads_grow_nearly_linearly():
     def reads_per_row(n):
         matrix = kernel_matrix(cloud(n, side=100), kernel="matern32", nugget=0.01)
-        result = sla.hierarchical(matrix, rng=0)
-        assert (result.report.check, result.report.converged) == ("sampled", True)
+        result = sla.hierarchical(matrix, check="sampled", rng=0)
+        assert result.report.converged
         return result.report.entries_read / n
 
     assert reads_per_row(64_000) < 1.3 * reads_per_row(8000) < 500

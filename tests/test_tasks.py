@@ -3,14 +3,17 @@
 import json
 
 import attrs
+import dask.array
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_array_equal
 
 import sublinalg as sla
 from sublinalg.protocols import ErrorEstimate
+from sublinalg_kernels import kernel_matrix
 
-from support import FORMS, best_errors, hilbert, relative_error
+from support import FORMS, best_errors, gaussian, hilbert, relative_error
 
 
 @pytest.mark.parametrize(
@@ -18,6 +21,7 @@ from support import FORMS, best_errors, hilbert, relative_error
     [
         *(({"rank": bad}, "rank must be an integer >= 1") for bad in (0, -1, 2.5, True, "3")),
         *(({"tol": bad}, "tol must be") for bad in (0, -1e-3, 1, np.nan, np.inf, "1e-3", 1j)),
+        *(({"value_tol": bad}, "value_tol must be") for bad in (0, -1, 1, np.nan, "1e-3", True)),
         *(({"rng": bad}, "is no seed") for bad in (-1, 1.5, "seed")),
         *(({"memory": bad}, "memory must be") for bad in (-1, "lots", True, np.nan)),
         ({"memory": "1kB"}, "needs at least 11.72 KiB"),
@@ -71,10 +75,31 @@ def test_which_check_auto_picks(n, lazy_check, tmp_path):
     for source, expected in [
         (ones, "full"),
         (FORMS["function"](ones), lazy_check),
-        (tmp_path / "ones.npy", lazy_check),
+        (tmp_path / "ones.npy", "full"),
+        (dask.array.ones((n, n)), "full"),
+        (kernel_matrix(np.zeros(n)), "full"),
         (sla.LowRank(ones[:, :1], ones[:1]), "full"),
     ]:
         assert sla.approximate(source, rng=0).report.check == expected
+
+
+def test_auto_samples_beyond_what_a_pass_may_cost():
+    n = 2**16 + 1
+    for source in (kernel_matrix(np.zeros(2**14 + 1)), np.broadcast_to(1.0, (n, n))):
+        assert sla.approximate(source, rng=0).report.check == "sampled"
+    assert sla.approximate(scipy.sparse.eye_array(n, k=n - 1), rng=0).report.check == "full"
+
+
+@pytest.mark.parametrize("task", ["approximate", "cur", "hierarchical", "lstsq"])
+def test_a_run_that_has_read_a_quarter_gets_the_full_check(task, monkeypatch):
+    monkeypatch.setattr("sublinalg._request._MOST_COMPUTED", 0)
+    dense = gaussian((300, 300)) + 40 * np.eye(300)
+    matrix = sla.Matrix.from_function(lambda i, j: dense[np.ix_(i, j)], dense.shape, dtype=float)
+    data = {"A": matrix} | ({"b": dense[0]} if task == "lstsq" else {})
+    goal = {"rank": 40} if task in ("approximate", "cur") else {"tol": 0.1}
+    result = getattr(sla, task)(**data, **goal, rng=0)
+    assert (result.report.check, result.report.converged) == ("full", True)
+    assert result.report.stack.run(**data).report == result.report
 
 
 @pytest.mark.parametrize("task", [sla.approximate, sla.cur])

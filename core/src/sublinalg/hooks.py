@@ -64,7 +64,7 @@ class _Specifications:
 
     @_hookspec(firstresult=True)
     def sublinalg_iterating(self, a: Any) -> contextlib.AbstractContextManager[object] | None:
-        """Before many products with this array: a context that holds BLAS to one thread, or None."""
+        """Before many products with `a`: a context that holds BLAS to one thread, or None."""
 
     @_hookspec(firstresult=True)
     def sublinalg_evaluator(self) -> "Callable[[Matrix], Evaluator] | None":

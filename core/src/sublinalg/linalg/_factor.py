@@ -10,7 +10,7 @@ from sublinalg.linalg._products import blas, lapack, multiply
 # One Cholesky pass loses orthogonality in proportion to the Gram matrix's condition number.
 _ACCEPTED_GRAM_CONDITION = 50.0
 _CHOLESKY_PASSES = 4
-_SMALL_ENTRIES = 2**16
+_SMALL_ENTRIES, _PANEL_ENTRIES = 2**16, 2**17  # a panel and its product stay in cache
 
 
 def svd(a: Array) -> tuple[Array, Array, Array]:
@@ -116,23 +116,13 @@ def tall_qr(a: Array, *, overwrite: bool = False, accuracy: float = 0.0) -> tupl
 
 def _rotate(basis: Array, pending: Array | None, rotation: Array) -> Array:
     """`basis pending^-1 rotation`, written over `basis` if it is large."""
-    lengths = np.ones((basis.shape[1], 1), basis.real.dtype)
     if pending is not None:
         rotation = blas("trsm", basis)(1, pending, rotation)
-        lengths[:, 0] = column_norms(pending)
     if basis.size <= _SMALL_ENTRIES or rotation.shape[0] != rotation.shape[1]:
         return multiply(basis, rotation)
-    # gemm cannot work in place, but swaps and two triangular products can, and as fast.
-    # Pivoting must see the rotation as it acts on columns of length 1.
-    triangles, swaps, _ = lapack("getrf", basis)(lengths * rotation)
-    swap, trmm = blas("swap", basis), blas("trmm", basis)
-    for column, other in enumerate(swaps):
-        if other != column:
-            swap(basis[:, column], basis[:, other])
-            lengths[[column, other]] = lengths[[other, column]]
-    lower = np.tril(triangles, -1) + np.eye(len(triangles), dtype=basis.dtype)
-    trmm(1, lower / lengths, basis, side=1, lower=True, overwrite_b=True)
-    trmm(1, triangles, basis, side=1, overwrite_b=True)
+    step = max(_PANEL_ENTRIES // len(rotation), len(rotation))
+    for start in range(0, len(basis), step):
+        basis[start : start + step] = multiply(basis[start : start + step], rotation)
     return basis
 
 

@@ -68,7 +68,9 @@ def _converge(basis: "_Basis", demand: Demand, noise: float) -> Ritz | None:
         if (early or basis.steps < due) and not (basis.is_full or basis.ran_dry):
             continue
         squares, coordinates, residuals = basis.rayleigh_ritz()
-        blur = max(noise, NOISE_VALUE * basis.eps * squares[0])
+        # The first product also keeps the rounding of the larger values that were taken out.
+        removed = demand.floor / (NOISE_VALUE * demand.eps) * math.sqrt(squares[0])
+        blur = max(noise, basis.eps * max(NOISE_VALUE * squares[0], removed))
         if early and squares[-2:].max() > blur:
             continue
         squares = padded(squares, count + SPARE + 1)
@@ -76,7 +78,7 @@ def _converge(basis: "_Basis", demand: Demand, noise: float) -> Ritz | None:
         residuals = padded(residuals, count)[:count]
         allowed = demand.allowed(squares)
         least = max(basis.eps**2 * squares[0], float(np.finfo(float).tiny))
-        needed = np.maximum(np.minimum(allowed, demand.harmless(squares) / count), least)
+        needed = np.maximum(np.minimum(allowed, demand.harmless(squares, blur) / count), least)
         # Smaller residuals than the operator's own errors would mean nothing.
         excess = float(np.max(state.errors / needed, where=residuals > blur, initial=0))
         hooks.notify(hooks.Progress(stage="Lanczos iteration", rank=basis.size))

@@ -176,7 +176,7 @@ def _assess(ritz: Ritz, demand: Demand) -> tuple[int, int, bool]:
     rounding = ritz.rounding(width)
     # An iteration stops at the operator's noise, however large the errors are by then.
     trusted = int(np.logical_and.accumulate(np.maximum(rounding, ritz.errors) <= allowed).sum())
-    unseen = demand.harmless(squares) + (LEAST_ERROR * demand.eps) ** 2 * squares.sum()
+    unseen = demand.harmless(squares, ritz.noise) + (LEAST_ERROR * demand.eps) ** 2 * squares.sum()
     rough = rounding.sum() > unseen + count * demand.floor**2
     return width, max(trusted, 1), bool(rough) and not ritz.stalled
 

@@ -41,12 +41,12 @@ class Demand:
         allowed: Array = _MARGIN * room * (2 * values + room)
         return allowed
 
-    def harmless(self, squares: Array) -> float:
+    def harmless(self, squares: Array, noise: float) -> float:
         """The sum of errors that leaves the Frobenius error near optimal.
 
         That asks for more than `value_tol` where the values drop after the last one wanted.
         """
-        return SHARE_OF_TAIL**2 * float(squares[self.count :].sum())
+        return SHARE_OF_TAIL**2 * float(np.maximum(squares[self.count :] - noise, 0).sum())
 
 
 def padded(values: Array, size: int) -> Array:

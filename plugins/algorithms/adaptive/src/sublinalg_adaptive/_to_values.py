@@ -36,7 +36,6 @@ _LANCZOS_FLOPS, _LANCZOS_FLOPS_PER_VALUE = 400, 24
 _LARGEST_STREAMED_GRAM, _LARGEST_SENT_GRAM = 4096, 2048
 _SINGLE_FROM = 2**30  # flops; for less, converting and testing cost what single precision saves
 _USUAL_GAP = 0.2  # on real spectra, from the last wanted square to the first that is not kept
-_SAMPLED_SLACK = 4  # a cross's error is spread over its terms, so each value gets a part of it
 _FLOOR_MARGIN = 8
 
 
@@ -143,8 +142,10 @@ class _Policy:
         matrix, goal = self.matrix, self.goal
         aim = self.aim
         most_reads = most_cross_reads(matrix) if matrix.access in STORED else math.inf
-        if self.skipping and goal.sampled_value_tol is not None:
-            aim = attrs.evolve(aim, value_tol=_SAMPLED_SLACK * goal.sampled_value_tol)
+        if self.skipping:
+            # The default of a sampled check is met as a rule, and is left to repair where not.
+            asked = goal.sampled_value_tol == self.value_tol
+            aim = attrs.evolve(aim, value_tol=self.value_tol if asked else None)
             most_reads = min(most_reads, goal.most_sampled)
         cross = Cross(matrix, aim, AdaptiveCross().block_size, self.rng)
         while True:

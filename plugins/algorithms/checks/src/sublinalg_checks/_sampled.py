@@ -22,6 +22,11 @@ _MOST_DRAWS = 8
 _GUIDE_TERMS = 4
 _FAINTNESS_PROBES = 3
 _NET_LINES_PER_TERM = 4
+# E v moves a value only as far as it points along u: by up to 0.4 of its length on kernels and on
+# noise, and by 0.1 as a rule. Even if all of it did, the estimate would be over a third of that.
+# The share rises to 1 for a term that is all error.
+_ALIGNMENT = 0.4
+_TINY = float(np.finfo(float).tiny)
 
 
 @attrs.frozen(kw_only=True)
@@ -83,8 +88,13 @@ class SampledCheck:
         side = int(is_wide(matrix))
         _, seen, norm = verdicts[side]
         shifts = (rows, cols)[side].shifts
-        if shifts is not None and 0 < seen < unexplained:  # these lines missed some of the error
-            shifts = shifts * (unexplained / seen)
+        if shifts is not None and isinstance(approximation, LowRank):
+            # The lines that were not drawn move a value by as much as its vector lies in them.
+            u, values, vh = approximation.svd(copy=False)
+            weights = linalg.column_norms((u, vh.T)[side][used[side]])
+            shifts = np.hypot(shifts, weights * math.hypot(covers[side][1][-1], known[-1]))
+            shifts *= unexplained / seen if seen else 1  # for what only the other covers saw
+            shifts *= _ALIGNMENT + (1 - _ALIGNMENT) * shifts / np.maximum(values, shifts + _TINY)
         return ErrorEstimate(
             error=error,
             unexplained=unexplained,

@@ -9,9 +9,9 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-_LOCK = threading.Lock()
-_holders: list[int] = []  # threads; the limit is the whole process's, so the last one lifts it
-_limit = contextlib.ExitStack()
+# The limit is the whole process's, and must be lifted by the thread that set it. So only one does.
+_OWNER = threading.Lock()
+_state = threading.local()
 
 
 @functools.cache
@@ -23,19 +23,15 @@ def _controller() -> Any:
 
 def is_held() -> bool:
     """By this thread, so that no result depends on what other threads are doing."""
-    return threading.get_ident() in _holders
+    return bool(getattr(_state, "held", False))
 
 
 @contextlib.contextmanager
 def held() -> Iterator[None]:
-    with _LOCK:
-        if not _holders:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _holders.append(threading.get_ident())
-    try:
+    with contextlib.ExitStack() as stack:
+        if _OWNER.acquire(blocking=False):
+            stack.callback(_OWNER.release)
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+        stack.callback(setattr, _state, "held", is_held())
+        _state.held = True
         yield
-    finally:
-        with _LOCK:
-            _holders.remove(threading.get_ident())
-            if not _holders:
-                _limit.close()

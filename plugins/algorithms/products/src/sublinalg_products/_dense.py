@@ -85,7 +85,7 @@ def multiply(a: Array, x: Array) -> Array:
     operand[:, :count] = x
     by_rows, workers = a.flags.c_contiguous, threads.available()
     # The longer side is shared out. If that is the one summed over, each share has its own sum.
-    shares = workers if n > m or not by_rows else 1
+    shares = workers if n > m else 1
     shares = shares if shares * width <= n else 1
     out = aligned_zeros((shares, m + _SUMS, width), x.dtype)
     pieces = workers * _TASKS_PER_THREAD if shares == 1 else 1

@@ -89,6 +89,7 @@ class ArrayBackend:
             Plan("reading every band"),
             self._grid.transposed() if transposed else self._grid,
         )
+        grid = grid.coarsened()
         shared, columns = plan.share(function), range(grid.count(1))
         parts = [
             plan.add(_passes.of_band, shared, *(grid.chunk(plan, band, j) for j in columns))
@@ -100,7 +101,7 @@ class ArrayBackend:
     def approximate(self, job: sla.remote.Job, rng: np.random.Generator) -> sla.remote.Outcome:
         m, n = self._grid.shape
         grid = self._grid if m >= n else self._grid.transposed()
-        iteration = Iteration(grid, job, rng)
+        iteration = Iteration(grid.coarsened() if job.thorough else grid, job, rng)
         result: sla.LowRank
         if not job.as_cur:
             iteration.advance(job.tol)

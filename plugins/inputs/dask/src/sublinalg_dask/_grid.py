@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
-from dask.task_spec import Alias, Task, TaskRef
+from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 import sublinalg as sla
 from sublinalg.protocols import Array
 from sublinalg_dask._plan import Plan, inline
 
-_TASK_BYTES = 2**25  # neighbouring chunks share a task up to this size
-_LEAST_TASKS = 64
+# Neighbouring chunks share a task up to these sizes, if it holds them all or takes them in turn.
+_HELD_BYTES, _STREAMED_BYTES = 2**25, 2**27
+_LEAST_TASKS = 32
 
 
 class Chunk(NamedTuple):
@@ -61,6 +62,32 @@ def _load(
     return Chunk(values.T if flipped else values, corner, flipped, name)
 
 
+def _joined(nodes: Sequence[Any], axis: int) -> Any:
+    """One task that reads what these do, if they read a run along the axis; or else None."""
+    first = nodes[0]
+    spans: list[tuple[slice, ...]] = []
+    for node in nodes:
+        plain = (
+            isinstance(node, Task) and node.func is dask.array.core.getter and len(node.args) == 2
+        )
+        if not (plain and isinstance(node.args[0], TaskRef) and node.kwargs == first.kwargs):
+            return None
+        where = getattr(node.args[1], "value", None)
+        if node.args[0].key != first.args[0].key or not isinstance(where, tuple) or len(where) != 2:
+            return None
+        if not all(isinstance(part, slice) and part.step in (None, 1) for part in where):
+            return None
+        if spans and (where[axis].start, where[1 - axis]) != (
+            spans[-1][axis].stop,
+            spans[0][1 - axis],
+        ):
+            return None
+        spans.append(where)
+    whole = list(spans[0])
+    whole[axis] = slice(whole[axis].start, spans[-1][axis].stop)
+    return Task(None, first.func, first.args[0], DataNode(None, tuple(whole)), **first.kwargs)
+
+
 def checked(array: Any) -> Any:
     """`array` with two axes, the second added to a vector, and known, nonempty chunks."""
     if array.ndim not in (1, 2):
@@ -87,6 +114,7 @@ class Grid:
         self.edges = [np.cumsum([0, *filter(None, sizes)]) for sizes in array.chunks]
         self._touched = [0]  # shared with the transpose, as the graph is
         self._graph: dict[Any, Any] = {}
+        self._joined: dict[tuple[int, int], Any] = {}  # a coarsened grid is never transposed
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -99,6 +127,26 @@ class Grid:
     def transposed(self) -> "Grid":
         other = copy.copy(self)
         other.flipped, other.edges = not self.flipped, self.edges[::-1]
+        return other
+
+    def coarsened(self) -> "Grid":
+        """With the chunks of a band joined, if they are plain reads of neighbours in one store.
+
+        Zarr and HDF5 give a long run about twice as fast as its chunks one by one.
+        """
+        largest = int(self.sizes(0).max() * self.sizes(1).max()) * self.dtype.itemsize
+        most = min(_STREAMED_BYTES // largest, self.count(0) * self.count(1) // _LEAST_TASKS)
+        starts = range(0, self.count(1), max(most, 1))
+        runs = [range(start, min(start + starts.step, self.count(1))) for start in starts]
+        if len(runs) == self.count(1):
+            return self
+        other = copy.copy(self)
+        other.edges, other._joined = [self.edges[0], self.edges[1][[*starts, -1]]], {}
+        for band, (column, run) in itertools.product(range(self.count(0)), enumerate(runs)):
+            joined = _joined([self._node(band, j) for j in run], axis=int(not self.flipped))
+            if joined is None:
+                return self
+            other._joined[band, column] = joined
         return other
 
     def count(self, axis: int) -> int:
@@ -131,12 +179,13 @@ class Grid:
             index = int(owners[places[0]])
             yield index, lines[places] - edges[index], places
 
-    def groups(self, items: Sequence[Any], bands: int) -> list[Sequence[Any]]:
+    def groups(self, items: Sequence[Any], bands: int, *, at_once: bool) -> list[Sequence[Any]]:
         """The items, one for each chunk that is read of a band, cut into a task's worth each."""
         size = 1
         if isinstance(self._node(0, 0), Task):  # stored chunks are used where they lie
             largest = int(self.sizes(0).max() * self.sizes(1).max()) * self.dtype.itemsize
-            size = max(min(_TASK_BYTES // largest, bands * len(items) // _LEAST_TASKS), 1)
+            most = _HELD_BYTES if at_once else _STREAMED_BYTES
+            size = max(min(most // largest, bands * len(items) // _LEAST_TASKS), 1)
         size = -(-len(items) // -(-len(items) // size))
         return [items[start : start + size] for start in range(0, len(items), size)]
 
@@ -151,6 +200,8 @@ class Grid:
         return inline(_load, node, shape, self.dtype, corner, self.flipped, self.name)
 
     def _node(self, band: int, column: int) -> Any:
+        if self._joined:
+            return self._joined[band, column]
         if not self._graph:
             keys = list(itertools.chain.from_iterable(self.array.__dask_keys__()))
             self._graph.update(dask.array.optimize(self.array.__dask_graph__(), keys))

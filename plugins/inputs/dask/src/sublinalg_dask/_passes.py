@@ -10,7 +10,7 @@ import sublinalg as sla
 from sublinalg import linalg
 from sublinalg.protocols import Array
 from sublinalg_dask._grid import Chunk, Grid
-from sublinalg_dask._plan import Plan
+from sublinalg_dask._plan import Plan, inline
 
 
 def total(*parts: Array) -> Array:
@@ -24,21 +24,19 @@ def _require_finite(result: Array, chunk: Chunk, cols: Any = slice(None)) -> Non
         raise sla.InputError(f"A product with the matrix overflows {result.dtype}. Scale it down.")
 
 
-def _multiply(x: Any, spans: Sequence[tuple[Any, Any]], *chunks: Chunk) -> Array:
-    parts = []
-    for (inside, places), chunk in zip(spans, chunks, strict=True):
-        values = chunk.values[:, inside]
-        with np.errstate(over="ignore", invalid="ignore"):
-            sparse = scipy.sparse.issparse(x)
-            parts.append(values @ x[places] if sparse else linalg.multiply(values, x[places]))
-        _require_finite(parts[-1], chunk, inside)
-    return total(*parts)
+def _multiply(x: Any, inside: Any, places: Any, chunk: Chunk) -> Array:
+    values = chunk.values[:, inside]
+    with np.errstate(over="ignore", invalid="ignore"):
+        sparse = scipy.sparse.issparse(x)
+        part: Array = values @ x[places] if sparse else linalg.multiply(values, x[places])
+    _require_finite(part, chunk, inside)
+    return part
 
 
 def band_products(plan: Plan, grid: Grid, x: Any, cols: Array | slice) -> list[Any]:
     """References to the bands of `A[:, cols] @ x`."""
     located = list(grid.locate(1, cols))
-    groups = grid.groups(located, grid.count(0))
+    groups = grid.groups(located, grid.count(0), at_once=False)
     # A long operand is cut up, so that no worker needs all of it.
     whole = plan.share(x) if x.shape[0] <= grid.shape[0] else None
     operands: list[tuple[Any, list[tuple[Any, Any]]]] = []
@@ -50,14 +48,17 @@ def band_products(plan: Plan, grid: Grid, x: Any, cols: Array | slice) -> list[A
         ends = np.cumsum([0, *map(len, places)]).tolist()
         spans = [(item[1], slice(*ends[k : k + 2])) for k, item in enumerate(group)]
         operands.append((plan.share(x[np.concatenate(places)]), spans))
-    return [
-        plan.tree(
-            total,
-            [
-                plan.add(_multiply, *operand, *(grid.chunk(plan, band, item[0]) for item in group))
-                for operand, group in zip(operands, groups, strict=True)
-            ],
+
+    def task(band: int, group: Sequence[Any], operand: Any, spans: list[tuple[Any, Any]]) -> Any:
+        # Each chunk is made, used and dropped before the next, while it is in cache.
+        products = (
+            inline(_multiply, operand, *span, grid.chunk(plan, band, item[0]))
+            for span, item in zip(spans, group, strict=True)
         )
+        return plan.add(total, *products)
+
+    return [
+        plan.tree(total, [task(band, g, *own) for g, own in zip(groups, operands, strict=True)])
         for band in range(grid.count(0))
     ]
 
@@ -79,7 +80,7 @@ def adjoint_product(plan: Plan, grid: Grid, weights: Mapping[int, Any]) -> Array
                 for band, w in weights.items()
             ],
         )
-        for group in grid.groups(range(grid.count(1)), len(weights))
+        for group in grid.groups(range(grid.count(1)), len(weights), at_once=True)
     ]
     return np.vstack(plan.run(sums)[0])
 
