@@ -369,6 +369,14 @@ class TestSampled:
             result = sla.approximate(matrix, rank=1 + seed % 6, check="sampled", rng=seed)
             assert value_error(result, exact) <= 3 * result.report.value_error
 
+    @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+    @pytest.mark.parametrize("shape", [(300, 200), (200, 300)])
+    def test_a_run_that_takes_passes_anyway_is_exact(self, form, shape):
+        dense = gaussian(shape)
+        result = sla.approximate(form(dense), rank=30, check="sampled", rng=0)
+        assert_leading(result, np.linalg.svdvals(dense)[:30])
+        assert result.report.value_error < 1e-6
+
     def test_a_dask_array_warns_too(self):
         dense = gaussian((1600, 1600)) + np.outer(gaussian(1600, seed=1), gaussian(1600, seed=2))
         with pytest.warns(sla.AccuracyWarning, match='check="full"'):

@@ -26,6 +26,7 @@ _NET_LINES_PER_TERM = 4
 # noise, and by 0.1 as a rule. Even if all of it did, the estimate would be over a third of that.
 # The share rises to 1 for a term that is all error.
 _ALIGNMENT = 0.4
+_ROUNDING_LEVEL = 100  # in units of eps
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -89,12 +90,9 @@ class SampledCheck:
         _, seen, norm = verdicts[side]
         shifts = (rows, cols)[side].shifts
         if shifts is not None and isinstance(approximation, LowRank):
-            # The lines that were not drawn move a value by as much as its vector lies in them.
-            u, values, vh = approximation.svd(copy=False)
-            weights = linalg.column_norms((u, vh.T)[side][used[side]])
-            shifts = np.hypot(shifts, weights * math.hypot(covers[side][1][-1], known[-1]))
+            undrawn = math.hypot(covers[side][1][-1], known[-1])
+            shifts = _likely_shifts(shifts, approximation, side, used[side], undrawn, norm)
             shifts *= unexplained / seen if seen else 1  # for what only the other covers saw
-            shifts *= _ALIGNMENT + (1 - _ALIGNMENT) * shifts / np.maximum(values, shifts + _TINY)
         return ErrorEstimate(
             error=error,
             unexplained=unexplained,
@@ -109,6 +107,19 @@ class SampledCheck:
                 np.concatenate([cols.sizes, net_sizes, crossings[-1]]),
             ),
         )
+
+
+def _likely_shifts(
+    shifts: Array, approximation: LowRank, side: int, used: Array, undrawn: float, norm: float
+) -> Array:
+    """From those that the fresh lines show, and the error `undrawn` in the `used` ones."""
+    u, values, vh = approximation.svd(copy=False)
+    if shifts.max(initial=0) <= _ROUNDING_LEVEL * np.finfo(values.dtype).eps * norm:
+        return shifts  # it is a projection, and so moves nothing in the other lines either
+    # Those move a value by as much as its vector lies in them.
+    shifts = np.hypot(shifts, undrawn * linalg.column_norms((u, vh.T)[side][used]))
+    share = _ALIGNMENT + (1 - _ALIGNMENT) * shifts / np.maximum(values, shifts + _TINY)
+    return np.asarray(share * shifts)
 
 
 def _diagonal(matrix: Matrix, approximation: Approximation) -> tuple[Array, Array]:
