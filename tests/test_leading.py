@@ -121,7 +121,7 @@ def test_the_same_in_the_estimator_and_for_nanoseconds():
     table[:, 50] *= 10
     for dtype, huge in ((np.float32, 1.7e9), (np.float64, 1.7e18)):
         table[:, 0] = huge
-        fitted = LowRankSVD(2, random_state=0).fit(table.astype(dtype))
+        fitted = LowRankSVD(30, random_state=0).fit(table.astype(dtype))
         assert fitted.singular_values_[1] == pytest.approx(544.905, rel=1e-5)
         assert fitted.components_[1].argmax() == 50
 
@@ -131,6 +131,16 @@ def test_values_that_a_huge_row_drowns_are_not_passed_in_silence():
     table[7] *= 1e30
     with pytest.warns(sla.AccuracyWarning, match="dwarf"):
         assert sla.approximate(table, rank=3, rng=0).report.converged is False
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_lines_that_fade_gradually_end_at_rounding(form, dtype):
+    for dense in (gaussian((150, 140)) * 0.7 ** np.arange(140), np.diag(0.5 ** np.arange(140))):
+        dense = dense.astype(dtype)
+        result, exact = sla.approximate(form(dense), rank=139, rng=0), np.linalg.svdvals(dense)
+        values = np.pad(result.svd()[1], (0, 140 - result.rank))
+        assert_allclose(values, exact, rtol=1e-4, atol=32 * np.finfo(dtype).eps * exact[0])
 
 
 @every_source
@@ -323,6 +333,15 @@ def test_a_claim_is_tested_by_the_check():
         sla.LowRank([[1]], [[1]]).found_by("short", value_errors=np.zeros(1))
 
 
+@pytest.mark.parametrize("algorithm", ["gram", "lanczos", "truncated-svd"])
+def test_cur_holds_the_svd_to_value_tol_and_not_itself(algorithm):
+    dense = gaussian((200, 90)) / np.arange(1, 91)
+    report = sla.cur(
+        dense @ gaussian((90, 90), seed=1), rank=5, value_tol=1e-6, algorithm=algorithm
+    ).report
+    assert (report.converged, report.value_error > 1e-3) == (True, True)
+
+
 def test_gram_refuses_what_it_cannot_do():
     with pytest.raises(sla.InputError, match="lanczos"):
         sla.approximate(diagonal(np.ones(9)), rank=1, algorithm="gram")
@@ -376,6 +395,14 @@ class TestSampled:
         result = sla.approximate(form(dense), rank=30, check="sampled", rng=0)
         assert_leading(result, np.linalg.svdvals(dense)[:30])
         assert result.report.value_error < 1e-6
+
+    def test_a_value_tol_that_is_given_takes_more_terms(self):
+        x = np.linspace(0, 1, 4200)
+        matrix = sla.Matrix.from_function(
+            lambda i, j: np.exp(-5 * abs(x[i, None] - x[j])), (4200,) * 2
+        )
+        default, asked = (sla.approximate(matrix, rank=1, value_tol=t, rng=0) for t in (None, 1e-3))
+        assert asked.report.value_error <= 1e-3 < default.report.value_error
 
     def test_a_dask_array_warns_too(self):
         dense = gaussian((1600, 1600)) + np.outer(gaussian(1600, seed=1), gaussian(1600, seed=2))
@@ -437,6 +464,7 @@ def test_results_are_not_taken_for_arrays_of_objects():
         with pytest.raises(TypeError, match="to_dense"):
             np.asarray(result)
         assert_allclose(np.ones(40) @ result, dense.sum(axis=0), rtol=1e-6)
+        assert np.array([result, result], dtype=object)[1] is result
     assert_allclose(np.asarray(sla.lstsq(np.eye(2), [3, 4])), [3, 4])
 
 

@@ -26,9 +26,3 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     near = difflib.get_close_matches(str(word).lower(), names, n=3)
     hint = f"Did you mean {' or '.join(map(repr, near))}? " if near else ""
     return f"{hint}Available: {', '.join(names) or 'none'}."
-
-
-def too_large_for_an_array(matrix: object) -> TypeError:
-    return TypeError(
-        f"A {type(matrix).__name__} may be too large to hold. Call .to_dense() to get all of it."
-    )

@@ -12,12 +12,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from sublinalg import _archive, linalg, threads
 from sublinalg._as_matrix import as_matrix
-from sublinalg._errors import InputError, too_large_for_an_array
+from sublinalg._errors import InputError
 from sublinalg._indexing import select
 from sublinalg._matrix import Matrix, operand
 from sublinalg._report import Report
 from sublinalg._request import Accuracy
-from sublinalg._types import Array, Indices, numeric_array, read_only, working_dtype
+from sublinalg._types import Array, Indices, numeric_array, read_only, unformed, working_dtype
 from sublinalg.linalg._norms import all_finite
 
 if TYPE_CHECKING:
@@ -264,7 +264,7 @@ class LowRank(_Operator):
         return super().dot(x)
 
     def __array__(self, dtype: object = None, copy: object = None) -> Any:
-        raise too_large_for_an_array(self)
+        return unformed(self, dtype)
 
     def __repr__(self) -> str:
         report = self.report

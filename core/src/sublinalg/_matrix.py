@@ -13,7 +13,7 @@ from sublinalg._backend import BackendSource
 from sublinalg._budget import require_room
 from sublinalg._chunked import ChunkedSource, ChunkReader, chunk_entries
 from sublinalg._drawn_kinds import Dense, apply_to_sparse
-from sublinalg._errors import InputError, too_large_for_an_array
+from sublinalg._errors import InputError
 from sublinalg._indexing import Selection, expand, length, part, select, tiles
 from sublinalg._labels import as_labels
 from sublinalg._panels import by_chunks, by_panels, in_place, weights_of
@@ -29,7 +29,16 @@ from sublinalg._sources import (
     non_finite_entry,
     require_finite,
 )
-from sublinalg._types import Access, Array, DType, Indices, numeric_array, read_only, working_dtype
+from sublinalg._types import (
+    Access,
+    Array,
+    DType,
+    Indices,
+    numeric_array,
+    read_only,
+    unformed,
+    working_dtype,
+)
 from sublinalg.linalg._norms import all_finite
 
 if TYPE_CHECKING:
@@ -360,7 +369,7 @@ class Matrix:
         return self.matmat(x)
 
     def __array__(self, dtype: object = None, copy: object = None) -> Any:
-        raise too_large_for_an_array(self)
+        return unformed(self, dtype)
 
     def __repr__(self) -> str:
         return f"<Matrix {self.shape[0]} x {self.shape[1]}, {self.access}>"

@@ -11,7 +11,7 @@ from sublinalg import _archive
 from sublinalg._labels import Names
 from sublinalg._reads import ReadMap
 from sublinalg._report import Restorable, brief, maybe
-from sublinalg._types import Array
+from sublinalg._types import Array, unformed
 
 if TYPE_CHECKING:
     from sublinalg._stack import Stack
@@ -90,6 +90,8 @@ class Solution:
         _archive.write(path, header | {"labels": self.labels}, {"x": self.x})
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if dtype is not None and np.dtype(dtype) == object:
+            return unformed(self, dtype)
         return np.array(self.x, dtype, copy=copy)
 
     def __repr__(self) -> str:

@@ -159,6 +159,8 @@ def _run(
     # A result of an earlier run says nothing about this one.
     method = (result.report.task is None and result.report.method) or described["name"]
     if as_cur and not isinstance(result, CUR):
+        if check is not None and (default or accuracy.value_tol):
+            check(result)  # its values are the ones that are held to the tolerance
         result = result.to_cur(matrix, rank=goal.rank, tol=goal.tol and goal.tol / 2)
 
     report = checked_report(

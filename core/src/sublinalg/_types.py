@@ -48,3 +48,13 @@ def read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def unformed(matrix: object, dtype: Any) -> Array:
+    """`__array__` for a matrix that is not held: it can only be an item in an array of objects."""
+    if dtype is None or np.dtype(dtype) != object:
+        kind = type(matrix).__name__
+        raise TypeError(f"A {kind} may be too large to hold. Call .to_dense() to get all of it.")
+    item = np.empty((), object)
+    item[()] = matrix
+    return item

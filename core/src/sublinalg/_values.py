@@ -14,6 +14,7 @@ from sublinalg.protocols import ErrorEstimate
 # that is put down to it, relative to their norm. That is twice the least error that methods seek.
 _USUAL_ROUNDING, _ROUNDING_LEVEL = 8, 32
 _LEAST_SHARE = 0.1  # of a value that the true one is taken to be, so that a ratio stays finite
+_STEP = 100  # from one line to the next; lines that fade gradually are a decay like any other
 _SAMPLED_SIDE = 64  # of the block that shows whether anything lies beside the dominant lines
 
 
@@ -49,25 +50,32 @@ def rounding_scales(
     columns give well defined, though they are below the rounding level of the largest.
     """
     values = result._spectrum()
-    dwarfed = math.sqrt(np.finfo(result.dtype).eps) * values[:1].sum()
+    eps = float(np.finfo(result.dtype).eps)
+    dwarfed = math.sqrt(eps) * values[:1].sum()
     if not dwarfed or (len(values) >= count and values[count - 1] > dwarfed):
         return count, 0.0
     u, _, vh = result._thin_svd()
     for axis, vectors in enumerate((u, vh.T)):
         if not isinstance(vectors, np.ndarray):  # they are on a cluster
             continue
-        large = np.flatnonzero(values > dwarfed)
         if np.count_nonzero(np.abs(vectors[:, 0]) * values[0] > dwarfed) >= count:
             continue
-        minor = linalg.column_norms((vectors[:, large] * values[large]).T) <= dwarfed
-        lines = int(np.count_nonzero(~minor))
-        if lines < count and 0 < (rest := _norm_of_lines(matrix, axis, minor, rng)) < dwarfed:
-            return lines, rest
+        norms = linalg.column_norms((vectors * values).T)
+        leading = np.append(np.sort(norms)[::-1], 0)[:count]
+        following = np.maximum(leading[1:], eps * values[0])  # smaller ones are not known
+        steps = (leading[:-1] > _STEP * following) & (following <= dwarfed)
+        if steps.any():
+            lines = int(steps.argmax()) + 1
+            rest = _norm_of_lines(matrix, axis, norms < leading[lines - 1], rng)
+            if 0 < rest < dwarfed:
+                return lines, rest
     return count, 0.0
 
 
 def _norm_of_lines(matrix: Matrix, axis: int, chosen: Array, rng: np.random.Generator) -> float:
     """Roughly, the norm of the rows (axis 0) or columns that the mask has."""
+    if not chosen.any():
+        return 0.0
     if matrix.access in ("sparse", "operator"):
         probe = (rng.standard_normal(len(chosen)) * chosen).astype(matrix.dtype)
         return linalg.norm((matrix.matmat if axis else matrix.rmatmat)(probe))

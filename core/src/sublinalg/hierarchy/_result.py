@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from sublinalg import _archive, linalg
-from sublinalg._errors import AccuracyWarning, InputError, too_large_for_an_array
+from sublinalg._errors import AccuracyWarning, InputError
 from sublinalg._indexing import expand, select
 from sublinalg._matrix import operand
 from sublinalg._report import Report
-from sublinalg._types import Array, DType, Indices, numeric_array, working_dtype
+from sublinalg._types import Array, DType, Indices, numeric_array, unformed, working_dtype
 from sublinalg.hierarchy._cholesky import Cholesky
 from sublinalg.hierarchy._form import Form, Level
 from sublinalg.hierarchy._singularity import SingularError, singular_value_bounds
@@ -155,7 +155,7 @@ class Hierarchical(_Operator):
         return super().dot(x)
 
     def __array__(self, dtype: object = None, copy: object = None) -> Any:
-        raise too_large_for_an_array(self)
+        return unformed(self, dtype)
 
     def __repr__(self) -> str:
         report, n = self._report, self.shape[0]

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.linalg
 
-from sublinalg import hooks, linalg, passes
+from sublinalg import AlgorithmFailure, hooks, linalg, passes
 from sublinalg.protocols import Array
 from sublinalg_adaptive._aim import NOISE_VALUE, ROUNDING_LEVEL
 from sublinalg_adaptive._eigen import eigenpairs
@@ -24,6 +24,7 @@ _VECTORS_PER_DIGIT = 8  # the fewest that gain one, on real spectra
 _MOST_DIGITS = 6  # beyond, the estimate says only that the values are not yet told apart
 _PATIENCE = 200  # steps in which the residuals have to halve
 _SMALL_BLOCK = 2**14  # entries; for fewer, calls take longer than arithmetic
+_MOST_ROUNDS = 20  # of orthogonalization; it takes two, or four if directions are replaced
 _PANEL_ROWS = 4096
 
 
@@ -218,7 +219,7 @@ class _Basis:
         others = self._storage[:, : self._first + self.size]
         coupling = np.eye(block.shape[1], dtype=block.dtype)
         overlap = math.inf
-        while True:
+        for _ in range(_MOST_ROUNDS):
             block, triangle = _qr(block)
             coupling = linalg.multiply(triangle, coupling)
             if overlap < 0.7:  # so little cancelled that rounding has left no trace of the others
@@ -234,6 +235,7 @@ class _Basis:
             overlap, negligible = linalg.norm(project_out(others, block)), math.sqrt(self.eps)
             if overlap**2 <= self.eps:  # the block is still orthonormal
                 return block, coupling
+        raise AlgorithmFailure("Lanczos lost its basis to rounding. Try another `rng`.")
 
 
 def project_out(basis: Array, block: Array) -> Array:

@@ -11,16 +11,18 @@ from typing import ClassVar, Protocol
 
 import attrs
 import numpy as np
+import scipy.linalg
 
 from sublinalg import LowRank, Matrix, linalg, passes
 from sublinalg.protocols import Array, Goal, default_value_tol
-from sublinalg_adaptive._aim import LEAST_ERROR
+from sublinalg_adaptive._aim import LEAST_ERROR, ROUNDING_LEVEL
 from sublinalg_adaptive._krylov import project_out
 from sublinalg_adaptive._ritz import SPARE, Demand, Ritz, padded, second_order
 
 # The check estimates the tail from a few probes. If the squares fall by this much over the spare
 # vectors, few terms make up the tail, and it needs them to be precise.
 _STEEP_TAIL = 4
+_LEAST_AGREEMENT = 0.99  # a cosine; a power step barely turns a vector that has converged
 
 
 class OutOfRange(ArithmeticError):
@@ -82,7 +84,7 @@ class Leading:
 def projection(matrix: Matrix, vectors: Array) -> LowRank:
     """`B V V^H` for orthonormal V, as an approximation of A."""
     basis, triangle = linalg.tall_qr(passes.product(matrix, vectors), overwrite=True)
-    left, values, right = linalg.svd(triangle)
+    left, values, right = _graded_svd(triangle)
     vh = linalg.multiply(right, vectors.conj().T)
     # With the signs that a tall matrix's result is to have, it need not copy its vectors.
     signs = np.sign(np.take_along_axis(vh, np.abs(vh).argmax(axis=1)[:, None], axis=1))
@@ -92,6 +94,15 @@ def projection(matrix: Matrix, vectors: Array) -> LowRank:
     linalg.require_representable(linalg.norm(values), u)
     is_wide = matrix.shape[0] < matrix.shape[1]
     return LowRank.from_svd(vh.T, values, u.T) if is_wide else LowRank.from_svd(u, values, vh)
+
+
+def _graded_svd(triangle: Array) -> tuple[Array, Array, Array]:
+    """LAPACK's fast driver clips values below the rounding of the largest. Its other does not."""
+    sizes = np.abs(triangle.diagonal())
+    if sizes.size and sizes.min() < ROUNDING_LEVEL * np.finfo(sizes.dtype).eps * sizes.max():
+        linalg.require_representable(linalg.norm(triangle), triangle)
+        return scipy.linalg.svd(triangle, lapack_driver="gesvd")
+    return linalg.svd(triangle)
 
 
 def leading_vectors(
@@ -186,8 +197,19 @@ def _polished(matrix: Matrix, locked: Array, vectors: Array, scale: float) -> Ar
 
     That removes what rounding has mixed into them of directions with much smaller values.
     """
-    image = np.asfortranarray(passes.gram_product(matrix, vectors, scale))
-    for _ in range(2):
-        project_out(locked, image)
-        image = linalg.tall_qr(image, overwrite=True)[0]
+    image = _beside(locked, passes.gram_product(matrix, vectors, scale))
+    # For a value below the rounding of the largest, the step may give nothing but that rounding.
+    lost = np.abs(np.einsum("ij,ij->j", vectors.conj(), image)) < _LEAST_AGREEMENT
+    if lost.any():
+        image[:, lost.argmax() :] = vectors[:, lost.argmax() :]
+        image = _beside(locked, image)
     return np.hstack([locked, image])
+
+
+def _beside(locked: Array, block: Array) -> Array:
+    """Orthonormal columns, in the block's order and orthogonal to `locked`."""
+    block = np.asfortranarray(block)
+    for _ in range(2):
+        project_out(locked, block)
+        block = linalg.tall_qr(block, overwrite=True)[0]
+    return block

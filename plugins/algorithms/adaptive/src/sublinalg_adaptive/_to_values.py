@@ -142,14 +142,16 @@ class _Policy:
         matrix, goal = self.matrix, self.goal
         aim = self.aim
         most_reads = most_cross_reads(matrix) if matrix.access in STORED else math.inf
+        asked = self.skipping and goal.sampled_value_tol == self.value_tol
         if self.skipping:
             # The default of a sampled check is met as a rule, and is left to repair where not.
-            asked = goal.sampled_value_tol == self.value_tol
             aim = attrs.evolve(aim, value_tol=self.value_tol if asked else None)
             most_reads = min(most_reads, goal.most_sampled)
         cross = Cross(matrix, aim, AdaptiveCross().block_size, self.rng)
         while True:
             cross.advance(aim, stop_if_slow=not self.skipping, most_reads=most_reads)
+            if asked:
+                self._lengthen(cross, aim, most_reads)
             if not (self.skipping or self._is_close(cross)):
                 return self._projected(cross)
             result = cross.result(aim).found_by(cross.name)
@@ -165,6 +167,13 @@ class _Policy:
                 return None if surprised else self._projected(cross)
             aim = aim.tightened()
             cross.repair(aim, estimate)
+
+    def _lengthen(self, cross: Cross, aim: Aim, most_reads: float) -> None:
+        """Double the terms that a cross may take, for as long as that halves its error."""
+        before = math.inf
+        while self.skipping and not cross.reached and cross.error < before / 2:
+            before, cross.limit = cross.error, min(2 * cross.limit, aim.max_rank)
+            cross.advance(aim, most_reads=most_reads)
 
     def _is_close(self, method: Cross | Stream, share: float | None = None) -> bool:
         """Whether its error is within this `share` of the last value, by default `value_tol`."""
