@@ -45,9 +45,6 @@ class _Pivoting(abc.ABC):
         rank = int(np.count_nonzero(values > noise))
         if rank == 0 or count == m:
             return np.arange(count), scales
-        if rank == k and values[-1] > values[0] * (1 - math.sqrt(np.finfo(tall.dtype).eps)):
-            # Equal values leave the singular vectors to rounding, so the array's own are taken.
-            basis, right = linalg.multiply(basis, right), np.eye(k, dtype=tall.dtype)
         basis, bound = basis[:, :rank], min(float(self.bound), _LOOSEST_BOUND)
         rows = self._choose(basis, values[:rank] / values[0], right[:rank], min(count, rank), bound)
         if count > rank:

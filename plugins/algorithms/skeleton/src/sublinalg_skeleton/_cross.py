@@ -1,12 +1,13 @@
 """Cross-approximation loops at a fixed rank."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
+import scipy.linalg
 
 from sublinalg import CUR, Matrix, as_matrix, hooks, options, registry
-from sublinalg.protocols import Goal, Sampler
+from sublinalg.protocols import Array, Goal, Sampler
 from sublinalg_skeleton._lines import Lines, line_counts, skeleton, top_directions
 
 _SUBMATRIX_LOOPS = 5
@@ -18,9 +19,10 @@ class Cross:
 
     It starts from k = rank + `oversampling` random rows (`start` "horizontal") or columns
     ("vertical"). A step orthonormalizes the current strip and lets the `sampler` choose k lines
-    across it; a loop is two steps. It stops after `loops` loops, or when the choice repeats. With
-    an `expansion` above 1, the strips are that many times wider, and further loops within their
-    intersection narrow them to k. The nucleus is the generator's pseudo-inverse, cut to `rank`.
+    across it; a loop is two steps. It stops after `loops` loops, or when the choice repeats or the
+    last one still meets the sampler's `bound`. With an `expansion` above 1, the strips are that
+    many times wider, and further loops within their intersection narrow them to k. The nucleus is
+    the generator's pseudo-inverse, cut to `rank`.
 
     The paper's Tests 1 are `loops=0`; Tests 2 the defaults; Tests 3 `loops=0, expansion=4`; and
     Tests 4 `loops=1, expansion=4, start="vertical"`.
@@ -71,6 +73,9 @@ class Cross:
                 else matrix.block(indices, slice(None)).T
             )
             basis = top_directions(strip, lines[given], min(counts), rng)
+            # Many choices are locally best, and rounding decides which one a sampler finds.
+            if step > 1 and strip.any() and self._still_dominant(basis, lines[1 - given]):
+                break
             choice = Lines.chosen(self.sampler, basis, counts[1 - given], rng)
             settled = step and np.array_equal(choice.indices, lines[1 - given].indices)
             lines[1 - given], given = choice, 1 - given
@@ -78,3 +83,12 @@ class Cross:
                 break
             hooks.notify(hooks.Progress(stage="cross loops", fraction=(step + 1) / (2 * loops)))
         return lines
+
+    def _still_dominant(self, basis: Array, lines: Lines) -> bool:
+        """Whether these lines give all others with coefficients within the sampler's `bound`."""
+        bound = getattr(self.sampler, "bound", None)
+        if bound is None or len(lines.indices) != basis.shape[1]:
+            return False
+        gesv: Any = scipy.linalg.get_lapack_funcs("gesv", (basis,))
+        *_, coefficients, singular = gesv(basis[lines.indices].T, basis.T)
+        return bool(not singular and np.abs(coefficients).max() <= bound)
