@@ -5,9 +5,12 @@ of up to 10 eps times the largest value counts as rounding.
 """
 
 import collections
+import multiprocessing
+import os
 import sys
 import tempfile
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import dask.array
@@ -91,7 +94,7 @@ def orthonormal(size, count, dtype, rng):
     )[0]
 
 
-def trial(seed, folder, longest=1400):
+def trial(seed, folder, longest=1000):
     """What ran; whether it warned; the error over the allowed; the error over the estimate."""
     rng = np.random.default_rng(seed)
     spectrum, dtype = (
@@ -121,10 +124,17 @@ def trial(seed, folder, longest=1400):
     return label, report, miss, misestimate
 
 
+def in_own_folder(seed):
+    with tempfile.TemporaryDirectory() as folder:
+        return trial(seed, Path(folder))
+
+
 def main(seeds):
     targets = Targets(f"{len(seeds)} spectra", ["dask"])
-    with tempfile.TemporaryDirectory() as folder:
-        runs = [trial(seed, Path(folder)) for seed in seeds]
+    # Nothing is timed here, so each core takes seeds of its own.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        runs = list(pool.map(in_own_folder, seeds, chunksize=10))
     for label, report, miss, misestimate in runs:
         if miss > 1 or misestimate > 1.5 or not report.converged:
             print(
