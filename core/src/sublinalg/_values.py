@@ -13,6 +13,7 @@ from sublinalg.protocols import ErrorEstimate
 # In units of eps: what rounding does to a value as a rule, relative to the largest; and the most
 # that is put down to it, relative to their norm. That is twice the least error that methods seek.
 _USUAL_ROUNDING, _ROUNDING_LEVEL = 8, 32
+_LEAST_KNOWN = _ROUNDING_LEVEL * float(np.finfo(float).eps)  # LAPACK's own values are no surer
 _LEAST_SHARE = 0.1  # of a value that the true one is taken to be, so that a ratio stays finite
 _STEP = 100  # from one line to the next; lines that fade gradually are a decay like any other
 _SAMPLED_SIDE = 64  # of the block that shows whether anything lies beside the dominant lines
@@ -113,7 +114,7 @@ def judge(
         largest[lines:] = max(rest, largest[0] * widest_eps / eps)
     if len(values) > found and above[-1] <= floors[-1]:
         values, below, above, largest = (part[:-1] for part in (values, below, above, largest))
-    rounding = _USUAL_ROUNDING * eps * largest
+    rounding = max(_USUAL_ROUNDING * eps, _LEAST_KNOWN) * largest
     with np.errstate(invalid="ignore", divide="ignore"):
         too_large = (below + rounding) / np.maximum(values - below, _LEAST_SHARE * values)
         too_small = (above + rounding) / (values + above)

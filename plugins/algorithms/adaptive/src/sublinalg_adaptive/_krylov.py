@@ -75,20 +75,20 @@ def _converge(basis: "_Basis", demand: Demand, noise: float) -> Ritz | None:
         if early and squares[-2:].max() > blur:
             continue
         squares = padded(squares, count + SPARE + 1)
-        state = basis.convergence(squares, residuals, count, blur)
-        residuals = padded(residuals, count)[:count]
+        # Smaller residuals than the operator's own errors would mean nothing.
+        state = basis.convergence(squares, residuals * (residuals > blur), count, blur)
         allowed = demand.allowed(squares)
         least = max(basis.eps**2 * squares[0], float(np.finfo(float).tiny))
         needed = np.maximum(np.minimum(allowed, demand.harmless(squares, blur) / count), least)
-        # Smaller residuals than the operator's own errors would mean nothing.
-        excess = float(np.max(state.errors / needed, where=residuals > blur, initial=0))
+        excess = float(np.max(state.errors / needed))
         hooks.notify(hooks.Progress(stage="Lanczos iteration", rank=basis.size))
         if excess <= 1 and (state.displaced > allowed + blur).any():
             return None
         if basis.steps >= review:
-            stalled = linalg.norm(residuals) > earlier / 2
-            review, earlier = basis.steps + _PATIENCE, linalg.norm(residuals)
+            stalled = linalg.norm(residuals[:count]) > earlier / 2
+            review, earlier = basis.steps + _PATIENCE, linalg.norm(residuals[:count])
         if excess <= 1 or stalled:
+            state = basis.convergence(squares, residuals, count, blur)
             return Ritz(
                 squares=squares,
                 vectors=functools.partial(basis.combined, coordinates),
