@@ -85,7 +85,7 @@ def race(targets, label, a, rank, wanted):
         "sublinalg": lambda: sla.approximate(a, rank=rank, rng=0).svd(),
         fastest: runs[fastest],
     }
-    medians = timed_in_turns(turns, rounds=9 if seconds[fastest] < 2 else 3)
+    medians = timed_in_turns(turns, rounds=9 if seconds[fastest] < 2 else 2)
     print("  in turns:", ", ".join(f"{name} {time:.2f} s" for name, time in medians.items()))
     targets.at_most(f"{label}, error of the values", error_of(result.svd()[1], exact), allowed)
     targets.at_least(f"{label}, times faster", medians[fastest] / medians["sublinalg"], wanted)

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sublinalg as sla
 from sublinalg import passes
+from sublinalg_adaptive._gram import GramSolver
 from sublinalg_products import _dense, _simd, _sparse
 
 from support import DTYPES, FORMS, gaussian
@@ -76,7 +77,9 @@ def test_lanczos_in_single_precision_meets_the_tolerance_of_double(shape, layout
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("offset", [0, 300])
-def test_the_gram_matrix_in_single_precision_is_safe_from_a_mean(dtype, wide, offset):
+def test_the_gram_matrix_in_single_precision_is_safe_from_a_mean(dtype, wide, offset, monkeypatch):
+    original, in_single = GramSolver._in_single, []
+    monkeypatch.setattr(GramSolver, "_in_single", lambda *a: in_single.append(1) or original(*a))
     dense = gaussian((1500, 260), dtype) + offset * gaussian(260, dtype, 1)
     result = sla.approximate(dense.T.copy() if wide else dense, rank=8, rng=0)
     exact = np.linalg.svdvals(dense.astype(complex))[:8]
@@ -84,6 +87,7 @@ def test_the_gram_matrix_in_single_precision_is_safe_from_a_mean(dtype, wide, of
     assert_allclose(result.svd()[1], exact, rtol=result.report.value_tol, atol=rounding)
     assert (result.report.method, result.report.converged) == ("gram", True)
     assert result.report.reads.passes == 3
+    assert len(in_single) == 1
 
 
 @pytest.mark.usefixtures("compiled")

@@ -95,6 +95,7 @@ class LowRank(_Operator):
     """
 
     _value_errors: Array | None = None
+    _is_signed = False
     _is_transposed = False  # its stored vectors then follow the sign rule on the wrong side
 
     def __init__(self, left: ArrayLike, right: ArrayLike) -> None:
@@ -156,6 +157,9 @@ class LowRank(_Operator):
         u, values, vh = self._thin_svd()
         if not copy:
             return u, values, vh
+        if self._is_signed:
+            ones = np.ones(len(values), values.dtype)
+            return _scaled(u, ones), values.copy(), _scaled(vh.T, ones).T
         u, vh = _signed(u, vh, copy=True)
         return u, values.copy(), vh
 
@@ -333,7 +337,7 @@ class LowRank(_Operator):
         if self._values is None:
             factors = _compact(self._left), _compact(self._right)
         else:
-            factors = _signed(self._left, self._right, copy=False)
+            factors, result._is_signed = _signed(self._left, self._right, copy=False), True
         result._left, result._right = map(read_only, factors)
         result._discarded, result._value_errors, result._report = None, None, report
         return result

@@ -20,6 +20,7 @@ from sublinalg.linalg._norms import all_finite
 
 TILE_ENTRIES = 2**18  # with its temporaries, a tile stays in cache
 _PANEL_ENTRIES = 2**25  # read in place by BLAS; small enough for Ctrl-C and progress
+_LONG_COLUMN, _SCATTERED = 2**12, 64  # entries, and the mean distance between such columns
 _OFFERED_FROM = 2**18  # entries; a smaller product is over before a plugin could help
 WRONG_ADJOINT = (
     "The operator's rmatvec is not the adjoint of its matvec. "
@@ -181,6 +182,11 @@ def _gather(array: Array, rows: Selection, cols: Selection) -> Array:
     return array.reshape(-1).take(positions, mode="wrap")
 
 
+def _are_scattered(cols: Selection, size: int) -> bool:
+    """Whether they are so few that hardly two share a cache line."""
+    return not isinstance(cols, slice) and _SCATTERED * len(cols) <= size
+
+
 class ArraySource(TiledSource):
     access: Access = "memory"
 
@@ -198,6 +204,15 @@ class ArraySource(TiledSource):
         if isinstance(rows, slice):
             return array[rows][:, cols]
         return array[:, cols][rows] if isinstance(cols, slice) else array[np.ix_(rows, cols)]
+
+    def read(self, rows: Selection, cols: Selection, block: Array) -> None:
+        long = isinstance(rows, slice) and length(rows) >= _LONG_COLUMN and self.meter is None
+        if not (long and block.flags.f_contiguous and _are_scattered(cols, self.shape[1])):
+            return super().read(rows, cols, block)
+        # Scattered entries arrive sooner one column at a time, and need no transposing then.
+        for place, col in enumerate(expand(cols).tolist()):
+            block[:, place] = self.array[rows, col]
+        return require_finite(block, rows, cols)
 
     def diagonal(self) -> Array | None:
         return self.array.diagonal()

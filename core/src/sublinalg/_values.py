@@ -28,9 +28,9 @@ def limits(result: LowRank, estimate: ErrorEstimate) -> tuple[Array, Array] | No
     little, and the method's own estimate is taken, once the check has seen that f is small.
     """
     claimed, shifts = result._value_errors, estimate.shifts
-    if shifts is None or estimate.norm is None or estimate.unexplained is None:
+    if shifts is None or estimate.norm is None or estimate.unexplained in (None, math.inf):
         return None if claimed is None else (np.zeros(len(claimed)), claimed)
-    values, missed = result._spectrum(), estimate.unexplained * estimate.norm
+    values, missed = result._spectrum(), (estimate.unexplained or 0) * estimate.norm
     cut = result.discarded._spectrum()[:1].sum() if result.discarded else 0.0
     shifts = np.append(shifts, 0.0)
     above = np.hypot(np.append(values, cut) + shifts, missed) - np.append(values, 0.0)

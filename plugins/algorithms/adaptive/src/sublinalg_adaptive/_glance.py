@@ -11,7 +11,7 @@ from sublinalg.protocols import Array
 from sublinalg_adaptive._aim import ROUNDING_LEVEL
 
 _LEAST_SIDE = 32  # a smaller submatrix shows no trend
-_SHARE_OF_SIDE = 1 / 8  # so that its SVD costs a few percent of the Gram route
+_SHARE_OF_WORK = 1e-3  # its side cubed over m n^2; its SVD then takes 3% of the Gram route's time
 _TERMS_SHARE = 3 / 4  # of its values; the last ones of a square submatrix are small by chance
 
 
@@ -24,7 +24,8 @@ class Glance:
 
     @staticmethod
     def at(matrix: Matrix, rank: int, rng: np.random.Generator) -> "Glance | None":
-        side = min(_side(rank), int(_SHARE_OF_SIDE * min(matrix.shape)))
+        short, long = sorted(matrix.shape)
+        side = min(_side(rank), short // 2, int(math.cbrt(_SHARE_OF_WORK * long * short**2)))
         if side < _LEAST_SIDE:
             return None
         sample = matrix.block(*(_lines(size, side, rng) for size in matrix.shape))
