@@ -144,7 +144,7 @@ def test_a_variable_is_kept_in_the_stack(run):
 def test_matlab(name, form, unit):
     array = np.pad(np.diag([3.0, 2, 1]), ((0, 2), (0, 1))) * unit
     WRITERS[name](name, {"A": form(array)})
-    result = sla.approximate(name)
+    result = sla.approximate(name, rng=0)
     assert result.shape == (5, 4)
     assert_allclose(result.svd()[1], [3, 2, 1])
     assert_allclose(result.to_dense(), array, atol=1e-14)

@@ -69,7 +69,7 @@ class SolutionReport(Restorable):
         return attrs.asdict(self, filter=attrs.filters.exclude(attrs.fields(type(self)).reads))
 
     def __repr__(self) -> str:
-        found = "residual_norm", "error", "check", "converged", "method", "entries_read"
+        found = "residual_norm", "error", "check", "converged", "entries_read"
         return brief(self, *found, "bytes_read", "seed")
 
 
