@@ -75,3 +75,24 @@ def test_estimators():
         assert_whole(estimator.report_)
         assert repr(estimator).startswith(type(estimator).__name__)
         assert_whole(estimator.fit(TABLE, y).report_)
+
+
+def test_matrices_and_multipliers():
+    labelled, sparse, function = opened("matrices")
+    assert list(labelled.col_labels) == list("abcde")
+    for multiplier in opened("multipliers"):
+        sketch = TABLE[:, multiplier.support] @ multiplier.to_dense()
+        assert_allclose(labelled.sketch_columns(multiplier), sketch)
+    assert_allclose(sla.approximate(sparse, rank=2, rng=0).to_dense(), TABLE)
+    shaw = sla.registry.inputs.create("shaw", n=6).generate()
+    assert_allclose(sla.approximate(function, rank=6, rng=0).to_dense(), shaw.to_dense())
+
+
+def test_functions_and_a_study_that_has_not_run():
+    *functions, error, describe, progress = opened("functions")
+    names = "approximate", "cur", "lstsq", "hierarchical", "as_matrix", "load", "memory_limit"
+    assert functions == [getattr(sla, name) for name in names]
+    assert (type(error), describe) == (sla.InputError, sla.registry.describe)
+    assert progress == sla.hooks.Progress(stage="a")
+    (cell,) = opened("study").run().cells
+    assert cell.rank == 2
