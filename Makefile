@@ -6,13 +6,22 @@ PACKAGES := $(wildcard core/src/sublinalg plugins/*/*/src/sublinalg_*)
 BENCHMARKS := leading in_memory scaling photographs multipliers superfast least_squares hierarchical \
 	files cluster tolerance spectra
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-oldest lint docs bench
 
 demo: $(VENV)/.base
 	$(BIN)/sublinalg approximate gravity:n=1000000 --tol 1e-8
 
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# Old libraries use what their own, newer dependencies have since deprecated.
+test-oldest:
+	$(PYTHON) -m venv --clear $(VENV)-oldest
+	$(PYTHON) tests/oldest.py > $(VENV)-oldest/constraints.txt
+	$(VENV)-oldest/bin/pip install --quiet -c $(VENV)-oldest/constraints.txt --editable '.[test]'
+	OMP_NUM_THREADS=1 $(VENV)-oldest/bin/pytest --numprocesses auto --maxprocesses 4 \
+		--ignore tests/project/test_packaging.py --ignore tests/project/test_manual.py \
+		-W ignore::DeprecationWarning -W error::DeprecationWarning:sublinalg
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -59,6 +59,9 @@ def current():
         found.update(
             {f"{kind}/{name}": parameters(registry.get(name)) for name in registry.names()}
         )
+    for registry in (sla.registry.tasks, sla.registry.results, sla.registry.formats):
+        names = (name for name in registry.names() if registry.provider(name))
+        found.update({f"{registry.kind}/{name}": set() for name in names})
     for name, command in typer.main.get_command(_build()).commands.items():
         flags = {flag for option in command.params for flag in option.opts if flag[0] == "-"}
         found[f"commands/{name}"] = flags
@@ -74,7 +77,9 @@ def missing(wanted, present):
     """What `wanted` has that `present` lacks."""
     gone = [label for label in wanted if label not in present]
     shared = wanted.keys() & present.keys()
-    return gone + [f"{label} {part}" for label in shared for part in wanted[label] - present[label]]
+    lacking = ((label, part) for label in shared for part in wanted[label] - present[label])
+    # A parameter may become optional.
+    return gone + [f"{label} {part}" for label, part in lacking if f"{part}=" not in present[label]]
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ imported when they are first asked for.
 """
 
 from sublinalg import (
+    _moved,
     drawn,
     hierarchy,
     hooks,
@@ -15,26 +16,30 @@ from sublinalg import (
     registry,
     regression,
     remote,
+    results,
+    sources,
     storage,
+    tasks,
     threads,
 )
-from sublinalg._as_matrix import as_matrix
-from sublinalg._budget import memory_limit
-from sublinalg._cur import CUR
-from sublinalg._errors import AccuracyWarning, AlgorithmFailure, InputError, PluginError
-from sublinalg._hierarchical import hierarchical
-from sublinalg._load import load
-from sublinalg._low_rank import LowRank
-from sublinalg._lstsq import lstsq
-from sublinalg._matrix import Matrix
-from sublinalg._reads import ReadMap
-from sublinalg._report import Report
-from sublinalg._solution import Solution
-from sublinalg._stack import Stack
-from sublinalg._tasks import approximate, cur
+from sublinalg._base.budget import memory_limit
+from sublinalg._base.errors import AccuracyWarning, AlgorithmFailure, InputError, PluginError
+from sublinalg._matrix.matrix import Matrix
+from sublinalg._matrix.opening import as_matrix
+from sublinalg._matrix.reads import ReadMap
+from sublinalg._runs.report import Report
+from sublinalg._runs.stack import Stack
 from sublinalg.hierarchy import Hierarchical
+from sublinalg.results._load import load
+from sublinalg.results._low_rank import CUR, LowRank
+from sublinalg.results._solution import Solution
+from sublinalg.tasks._hierarchical import hierarchical
+from sublinalg.tasks._low_rank import approximate, cur
+from sublinalg.tasks._lstsq import lstsq
 
 __version__ = "0.1.0"
+
+_moved.keep_old_paths()
 
 __all__ = [
     "CUR",
@@ -66,6 +71,9 @@ __all__ = [
     "registry",
     "regression",
     "remote",
+    "results",
+    "sources",
     "storage",
+    "tasks",
     "threads",
 ]

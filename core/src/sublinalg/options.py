@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from sublinalg._errors import InputError, suggest
+from sublinalg._base.errors import InputError, suggest
 
 __all__ = ["boolean", "choice", "integer", "number", "suggest"]
 

@@ -11,31 +11,36 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from sublinalg import hooks, linalg, threads
-from sublinalg._chunked import ChunkedSource
-from sublinalg._indexing import length
-from sublinalg._matrix import Matrix
-from sublinalg._placement import backend_of, note_read
-from sublinalg._sources import ArraySource, SparseSource, TiledSource, dense_product
-from sublinalg._types import Array, read_only
+from sublinalg import linalg, threads
+from sublinalg._base.errors import InputError
+from sublinalg._base.sizes import PANEL_ENTRIES
+from sublinalg._base.types import Array, read_only
+from sublinalg._matrix.matrix import Matrix
+from sublinalg._matrix.placement import backend_of, note_read
+from sublinalg._plugins import hooks
+from sublinalg.sources._products import dense_product
+from sublinalg.sources._source import crossing
 
-__all__ = ["bands", "gram_product", "has_bands", "iterating", "multiply", "product", "sum_bands"]
+__all__ = [
+    "bands",
+    "gram_product",
+    "has_bands",
+    "is_wide",
+    "iterating",
+    "multiply",
+    "product",
+    "sum_bands",
+]
 
-_BAND_ENTRIES = 2**22  # as many as a store is asked for at a time
-_LARGEST_BAND = 2**24  # one row of chunks; 128 MiB of doubles
 
-
-def _is_wide(matrix: Matrix) -> bool:
+def is_wide(matrix: Matrix) -> bool:
+    """Whether B is the transpose."""
     return matrix.shape[0] < matrix.shape[1]
 
 
 def has_bands(matrix: Matrix) -> bool:
     """Whether one pass can give whole bands, in little memory."""
-    source = matrix._source
-    if not isinstance(source, ChunkedSource):
-        return isinstance(source, TiledSource)
-    height, short = source.axes[_is_wide(matrix)].step, min(matrix.shape)
-    return source.axes[not _is_wide(matrix)].step == short or height * short <= _LARGEST_BAND
+    return matrix._source._bands(is_wide(matrix), 1) is not None
 
 
 def bands(matrix: Matrix) -> Iterator[tuple[slice, Array]]:
@@ -51,22 +56,15 @@ def bands(matrix: Matrix) -> Iterator[tuple[slice, Array]]:
 
 
 def _spans(matrix: Matrix) -> list[slice]:
-    source, (short, long) = matrix._source, sorted(matrix.shape)
-    height = max(_BAND_ENTRIES // short, 1)
-    if isinstance(source, ChunkedSource):
-        axis = source.axes[_is_wide(matrix)]
-        return [run.span for run in axis.runs(slice(0, long), max(height // axis.step, 1))]
-    return [slice(start, min(start + height, long)) for start in range(0, long, height)]
+    spans = matrix._source._bands(is_wide(matrix), max(PANEL_ENTRIES // min(matrix.shape), 1))
+    if spans is None:
+        raise InputError(f"{matrix!r} cannot be read in bands. Ask `has_bands` first.")
+    return list(spans)
 
 
 def _band(matrix: Matrix, span: slice) -> Array:
-    source, wide, whole = matrix._source, _is_wide(matrix), slice(0, min(matrix.shape))
-    rows, cols = (whole, span) if wide else (span, whole)
-    if isinstance(source, ArraySource):
-        band = source.fetch(rows, cols).astype(matrix.dtype, copy=False)
-    else:
-        band = np.empty((length(rows), length(cols)), matrix.dtype)
-        (source.fill if type(source) is ChunkedSource else source.read)(rows, cols, band)
+    wide, _ = is_wide(matrix), matrix.dtype  # a function's is settled now
+    band = matrix._source._panel(*crossing(span, slice(0, min(matrix.shape)), not wide))
     matrix._count(band.size)
     return read_only(band.T if wide else band)
 
@@ -79,7 +77,7 @@ def sum_bands(matrix: Matrix, function: Callable[[Array], Array]) -> Array:
     """
     backend = backend_of(matrix)
     if backend is not None and hasattr(backend, "sum_bands"):
-        total = backend.sum_bands(function, _is_wide(matrix))
+        total = backend.sum_bands(function, is_wide(matrix))
         note_read(matrix, *(slice(0, size) for size in matrix.shape))
         return total
     with iterating(matrix) as shared:
@@ -115,10 +113,8 @@ def iterating(matrix: Matrix) -> Iterator[bool]:
     A plugin that makes those products on threads of its own may hold BLAS to one thread, so that
     they do not get in each other's way. The value says whether one does.
     """
-    source, context = matrix._source, None
-    if isinstance(source, ArraySource | SparseSource) and source.meter is None:
-        held = source.array if isinstance(source, ArraySource) else source.matrix
-        context = hooks._manager().hook.sublinalg_iterating(a=held)
+    held = matrix._source._multiplied()
+    context = None if held is None else hooks.call("sublinalg_iterating", a=held)
     with context or contextlib.nullcontext():
         yield context is not None
 
@@ -130,7 +126,7 @@ def multiply(a: Array, x: Array, *, adjoint: bool = False) -> Array:
 
 def product(matrix: Matrix, x: Array) -> Array:
     """`B x`."""
-    return matrix.rmatmat(x.conj()).conj() if _is_wide(matrix) else matrix.matmat(x)
+    return matrix.rmatmat(x.conj()).conj() if is_wide(matrix) else matrix.matmat(x)
 
 
 def gram_product(matrix: Matrix, x: Array, scale: float = 1.0) -> Array:
@@ -139,14 +135,13 @@ def gram_product(matrix: Matrix, x: Array, scale: float = 1.0) -> Array:
     A file, function or sparse matrix is read once for both products, where its layout allows.
     The result may overflow or underflow, which a `scale` near 1 / norm(A) prevents.
     """
-    source, wide, result = matrix._source, _is_wide(matrix), None
-    if isinstance(source, SparseSource) and scale == 1:
-        tall = source.matrix.T if wide else source.matrix
-        result = hooks._manager().hook.sublinalg_multiply_gram(a=tall, x=x)
-        for _ in range(0 if result is None else 1 + (tall.format == "csc")):
+    source, wide, result = matrix._source, is_wide(matrix), None
+    if scale == 1 and (fused := source._gram_product(x, wide)) is not None:
+        result, count = fused
+        for _ in range(count):
             matrix._touch_all()
-            matrix._count(tall.nnz)
-    elif has_bands(matrix) and matrix.access != "memory":
+            matrix._count(source.product_cost())
+    elif has_bands(matrix) and not source.traits.in_place:
         result = sum_bands(matrix, functools.partial(_band_product, x, scale))
     with np.errstate(over="ignore", invalid="ignore"):
         if result is None:

@@ -11,22 +11,37 @@ A component may declare, as an attribute or property:
 - `positive_semidefinite` or `hermitian`: the algorithm takes only such matrices.
 - `leading_values`: at a fixed rank the algorithm works to `Goal.value_tol`, and is held to the
   default one.
+- `fixed_rank`: the algorithm does not look at `Goal.tol`.
+- `oversampled`: the algorithm may return more terms than `Goal.rank`.
+- `unscaled`: the sampler draws at random, and yet gives scales of 1.
 - `upper_bound`: the estimator gives a bound on the error, which may be far above it.
+
+And it may have these methods:
+
+- `bid(matrix, goal)`: an algorithm's likely time as a share of the default's, or None if the matrix
+  does not suit it. It should read few entries, if any. "auto" asks those that it is told to
+  `consider`, and tries the lowest bid below 1 first.
+- `remedy(goal)`: what to advise when an algorithm, solver or compressor has missed the goal that
+  it was given, and the task sees no cause; or None.
+- `replaceable(matrix, goal)`: whether a backend's own method may stand in for the algorithm, which
+  must then have `leading_vectors(matrix, goal, rng)` for `remote.Job.leading`.
+- `as_job()`: for a check that a backend can make as it goes, a dict with `thorough` and perhaps
+  `probes` for the `remote.Job`; or None if its options cannot be honoured there.
 """
 
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Protocol
 
 import attrs
 import numpy as np
 
-from sublinalg._errors import InputError
-from sublinalg._types import Array, DType, Indices
-
-if TYPE_CHECKING:
-    from sublinalg._low_rank import LowRank
-    from sublinalg._matrix import Matrix
+from sublinalg._base.errors import InputError
+from sublinalg._base.types import Array, DType, Indices
+from sublinalg._matrix.matrix import Matrix
+from sublinalg._matrix.opening import Format, InputGenerator
+from sublinalg.drawn._kinds import DrawnMultiplier
+from sublinalg.results._low_rank import LowRank
 
 __all__ = [
     "Approximation",
@@ -34,6 +49,7 @@ __all__ = [
     "DrawnMultiplier",
     "ErrorEstimate",
     "ErrorEstimator",
+    "Format",
     "Goal",
     "InputGenerator",
     "LRAAlgorithm",
@@ -46,29 +62,6 @@ __all__ = [
 def default_value_tol(dtype: DType) -> float:
     """1e-6, or 1e-4 in single precision."""
     return 1e-6 if np.finfo(dtype).bits > 32 else 1e-4
-
-
-class DrawnMultiplier(Protocol):
-    """One n x l matrix B, held in whatever form applies it fastest."""
-
-    @property
-    def shape(self) -> tuple[int, int]: ...
-
-    @property
-    def support(self) -> Array:
-        """The sorted indices of B's nonzero rows: the only columns of A that A B depends on."""
-
-    def apply(self, block: Array) -> Array:
-        """`block @ B[support]` in a new array, for a block with a column per index of the support.
-
-        The block may be real or complex, and of any layout.
-        """
-
-    def to_dense(self) -> Array:
-        """`B[support]`, for the matrices that can only be multiplied."""
-
-    def columns(self, indices: Array) -> "DrawnMultiplier":
-        """`B[:, indices]`, with the support of just those columns. Indices may repeat."""
 
 
 class Multiplier(Protocol):
@@ -97,15 +90,11 @@ class Sampler(Protocol):
         """
 
 
-class InputGenerator(Protocol):
-    """A family of test matrices."""
-
-    def generate(self, rng: Any = None) -> "Matrix":
-        """One member, lazily if possible. `rng` is anything `numpy.random.default_rng` takes."""
-
-
 class Approximation(Protocol):
-    """What an estimator may ask of the result it checks."""
+    """What an estimator may ask of the result it checks.
+
+    Some also have an exact `norm()`; or `svd(copy=False)`, `rank` and `discarded`, as a `LowRank`.
+    """
 
     def block(self, rows: Indices, cols: Indices) -> Array: ...
 
@@ -148,7 +137,7 @@ class ErrorEstimator(Protocol):
     """A check of an approximation against its matrix."""
 
     def estimate(
-        self, matrix: "Matrix", approximation: Approximation, rng: np.random.Generator
+        self, matrix: Matrix, approximation: Approximation, rng: np.random.Generator
     ) -> ErrorEstimate:
         """Estimate `norm(matrix - approximation) / norm(matrix)`; 0 / 0 is 0."""
 
@@ -165,7 +154,7 @@ class Goal:
     """The widest factors that the matrix's shape and the memory budget allow at any time."""
     max_lines: int = sys.maxsize
     """The most rows, and as many columns, that the budget alone allows at a time."""
-    check: "Callable[[LowRank], ErrorEstimate] | None" = None
+    check: Callable[[LowRank], ErrorEstimate] | None = None
     """The caller's check, for algorithms that repair. Return the very object that was checked
     last, and it is not checked a second time."""
     value_tol: float | None = None
@@ -187,5 +176,5 @@ class Goal:
 class LRAAlgorithm(Protocol):
     """A method of low-rank approximation."""
 
-    def approximate(self, matrix: "Matrix", goal: Goal, rng: np.random.Generator) -> "LowRank":
+    def approximate(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> LowRank:
         """The best approximation found, even if it misses the goal; the core checks it."""

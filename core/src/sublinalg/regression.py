@@ -6,9 +6,9 @@ from typing import Protocol
 import attrs
 import numpy as np
 
-from sublinalg._matrix import Matrix
-from sublinalg._placement import Fold
-from sublinalg._types import Array, DType
+from sublinalg._base.types import Array, DType
+from sublinalg._matrix.matrix import Matrix
+from sublinalg._matrix.placement import Fold
 
 __all__ = ["Fit", "LeastSquaresSolver", "Problem", "ResidualCheck", "ResidualEstimate"]
 

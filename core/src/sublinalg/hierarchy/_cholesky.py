@@ -7,8 +7,8 @@ siblings' Schur complements make their parent. It is as stable as a dense Choles
 
 import numpy as np
 
-from sublinalg import hooks
-from sublinalg._types import Array
+from sublinalg._base.types import Array
+from sublinalg._plugins import hooks
 from sublinalg.hierarchy._form import Form, halved, nested, paired, times
 from sublinalg.hierarchy._stacked import (
     Reflectors,

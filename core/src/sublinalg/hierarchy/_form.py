@@ -7,12 +7,12 @@ import attrs
 import numpy as np
 
 from sublinalg import linalg
-from sublinalg._errors import InputError
-from sublinalg._types import Array, DType
+from sublinalg._base.errors import InputError
+from sublinalg._base.sizes import PANEL_ENTRIES
+from sublinalg._base.types import Array, DType
 from sublinalg.hierarchy._tree import leaf_slots
 from sublinalg.linalg._products import lapack
 
-_GATHERED_ENTRIES = 2**22
 _THREADED_PRODUCT = 2**18  # multiplications, from which OpenBLAS uses threads
 _LARGE_NODE = 2**11  # entries, from which a product for each node beats a copy for each vector
 
@@ -231,7 +231,7 @@ class Form:
             return self._walk(self.places[rows], self.places[cols])
         n = len(self.order)
         block = np.empty((len(rows), len(cols)), self.diagonal.dtype, order="F")
-        step = max(_GATHERED_ENTRIES // n, 4)
+        step = max(PANEL_ENTRIES // n, 4)
         for start in range(0, len(cols), step):
             wanted = cols[start : start + step]
             units = np.zeros((n, len(wanted)), block.dtype)
@@ -264,7 +264,7 @@ def _each_times(vectors: Array, stack: Array, nodes: Array) -> Array:
         for node in np.unique(nodes):
             products[nodes == node] = linalg.multiply(vectors[nodes == node], stack[node])
         return products
-    step = max(_GATHERED_ENTRIES // max(stack[0].size, 1), 1)
+    step = max(PANEL_ENTRIES // max(stack[0].size, 1), 1)
     for start in range(0, len(vectors), step):
         piece = slice(start, start + step)
         products[piece] = (vectors[piece, None] @ stack[nodes[piece]])[:, 0]

@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import attrs
 import numpy as np
 
-from sublinalg._types import Array
-
-if TYPE_CHECKING:
-    from sublinalg._matrix import Matrix
-    from sublinalg.hierarchy._result import Hierarchical
-    from sublinalg.protocols import ErrorEstimate
+from sublinalg._base.types import Array
+from sublinalg._matrix.matrix import Matrix
+from sublinalg.hierarchy._result import Hierarchical
+from sublinalg.protocols import ErrorEstimate
 
 # Numbers held for a node with m rows and rank k <= m / 2, its factors included, in units of m^2.
 _NODE_FOOTPRINT = 4
@@ -32,7 +30,7 @@ class Request:
     """A row of coordinates for each index, in the caller's order, if there are any."""
     capacity: int
     """How many numbers of the matrix's dtype the memory budget holds."""
-    check: "Callable[[Hierarchical], ErrorEstimate] | None" = None
+    check: Callable[[Hierarchical], ErrorEstimate] | None = None
     """The caller's check, for compressors that repair. Return the very object that was checked
     last, and it is not checked a second time."""
 
@@ -53,7 +51,5 @@ class Request:
 class HierarchicalCompressor(Protocol):
     """A method that finds the hierarchical form of a square matrix."""
 
-    def compress(
-        self, matrix: "Matrix", request: Request, rng: np.random.Generator
-    ) -> "Hierarchical":
+    def compress(self, matrix: Matrix, request: Request, rng: np.random.Generator) -> Hierarchical:
         """The best form found within the budget, even if it misses `tol`; the core checks it."""

@@ -1,42 +1,35 @@
 """`Hierarchical`: a square matrix held in HSS form."""
 
 import contextlib
-import copy
 import functools
 import math
 import numbers
-import os
 import warnings
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from sublinalg import _archive, linalg
-from sublinalg._errors import AccuracyWarning, InputError
-from sublinalg._indexing import expand, select
-from sublinalg._matrix import operand
-from sublinalg._report import Report
-from sublinalg._types import Array, DType, Indices, numeric_array, unformed, working_dtype
+from sublinalg import linalg
+from sublinalg._base.errors import AccuracyWarning, InputError
+from sublinalg._base.indexing import expand, select
+from sublinalg._base.types import Array, DType, Indices, numeric_array, operand, working_dtype
+from sublinalg._runs.report import Report
 from sublinalg.hierarchy._cholesky import Cholesky
 from sublinalg.hierarchy._form import Form, Level
 from sublinalg.hierarchy._singularity import SingularError, singular_value_bounds
 from sublinalg.hierarchy._ulv import ULV
-from sublinalg.linalg._norms import all_finite
-
-if TYPE_CHECKING:
-    _Operator = LinearOperator[Any]
-else:
-    _Operator = LinearOperator
+from sublinalg.linalg._norms import HEADROOM, all_finite
+from sublinalg.results._operator import OperatorResult
 
 # The error is spread over many singular values, so it moves one by far less than its norm.
 _ERROR_IN_ONE_DIRECTION = 0.25
 
 
-class Hierarchical(_Operator):
+class Hierarchical(OperatorResult):
     """An n x n hierarchically semiseparable (HSS) matrix. It is a SciPy `LinearOperator`.
 
     `sublinalg.hierarchical` makes one. All methods use the caller's order of indices.
@@ -44,6 +37,9 @@ class Hierarchical(_Operator):
     A compressor builds it from the tree's `order`, the leaves' `diagonal` blocks and the `levels`
     from the leaves up to the root's children. The arrays are kept by reference.
     """
+
+    kind = "hss"
+    _DERIVED = "_factors", "_within_tol_of_singular"  # LAPACK's wrappers cannot be copied
 
     def __init__(self, order: ArrayLike, diagonal: ArrayLike, levels: Sequence[Level]) -> None:
         form = Form(numeric_array(order, "order"), numeric_array(diagonal, "diagonal"), (*levels,))
@@ -62,10 +58,6 @@ class Hierarchical(_Operator):
     def ranks(self) -> list[Array]:
         """The rank of every node: an array for the 2 halves, one for the 4 quarters, and so on."""
         return [level.ranks.copy() for level in reversed(self._form.levels)]
-
-    @property
-    def report(self) -> Report:
-        return self._report
 
     def norm(self) -> float:
         """The Frobenius norm."""
@@ -116,7 +108,7 @@ class Hierarchical(_Operator):
         if not isinstance(alpha, numbers.Complex) or isinstance(alpha, bool):
             raise InputError(f"alpha must be a number, not {alpha!r}.")
         dtype = np.result_type(self._dtype, np.complex64 if np.iscomplexobj(alpha) else np.float32)
-        limit = float(np.finfo(dtype).max) / (1024 * self.shape[0])
+        limit = float(np.finfo(dtype).max) / (HEADROOM * self.shape[0])
         size = abs(alpha) if isinstance(alpha, numbers.Rational) else np.abs(complex(alpha))
         if not size < limit:
             raise InputError(f"alpha is not finite, or too large for {dtype}. Scale it.")
@@ -133,12 +125,10 @@ class Hierarchical(_Operator):
         n = self.shape[0]
         return self._form.block(expand(select(rows, n, "rows")), expand(select(cols, n, "cols")))
 
-    def to_dense(self) -> Array:
-        """All n^2 entries, in a new array."""
-        return self.block(slice(None), slice(None))
+    def summary(self) -> dict[str, Any]:
+        return super().summary() | {"level_ranks": [int(ranks.max()) for ranks in self.ranks]}
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the matrix and its report to exactly `path`, atomically; `load` reads them."""
+    def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
         form = self._form
         arrays = {"order": form.order, "diagonal": form.diagonal}
         for height, level in enumerate(form.levels):
@@ -146,44 +136,34 @@ class Hierarchical(_Operator):
             if level.col_bases is level.row_bases:
                 parts["col_bases"] = np.zeros(0)
             arrays |= {f"{name}_{height}": array for name, array in parts.items()}
-        header = {"kind": "hss", "levels": len(form.levels), "report": self._report.to_dict()}
-        _archive.write(path, header, arrays)
+        return {"levels": len(form.levels)}, arrays
+
+    @classmethod
+    def from_saved(
+        cls, header: Mapping[str, Any], arrays: Mapping[str, Array], report: Report
+    ) -> "Hierarchical":
+        levels = []
+        for height in range(header["levels"]):
+            parts = {name: arrays[f"{name}_{height}"] for name in attrs.fields_dict(Level)}
+            if parts["col_bases"].shape == (0,):
+                parts["col_bases"] = parts["row_bases"]
+            levels.append(Level(**parts))
+        return Hierarchical(arrays["order"], arrays["diagonal"], levels).with_report(report)
 
     def dot(self, x: Any) -> Any:
         if isinstance(x, np.ndarray | list | tuple) or hasattr(x, "toarray"):
             return self._apply(self._form.multiply, x)
         return super().dot(x)
 
-    def __array__(self, dtype: object = None, copy: object = None) -> Any:
-        return unformed(self, dtype)
-
-    def __repr__(self) -> str:
-        report, n = self._report, self.shape[0]
-        error = (
-            "unchecked" if report.error is None else f"error {report.error:.1e} ({report.check})"
-        )
-        return f"<Hierarchical {n} x {n}, rank {self.rank}, {self._dtype}, {error}>"
-
     def _adopt(self, form: Form, report: Report) -> None:
         self._form, self._report = form, report
         self._dtype: DType = form.diagonal.dtype
-        operator: Any = super()  # SciPy's stubs leave out this constructor
-        operator.__init__(self._dtype, (len(form.order),) * 2)
+        self._start(self._dtype, (len(form.order), len(form.order)))
 
     def _like(self, form: Form, report: Report) -> "Hierarchical":
         result = object.__new__(Hierarchical)
         result._adopt(form, report)
         return result
-
-    def _finished(self, report: Report) -> Self:
-        result = copy.copy(self)
-        result._report = report
-        return result
-
-    def __getstate__(self) -> dict[str, Any]:
-        # LAPACK's wrappers cannot be copied.
-        derived = "_factors", "_within_tol_of_singular"
-        return {key: value for key, value in vars(self).items() if key not in derived}
 
     @functools.cached_property
     def _factors(self) -> tuple[ULV | Cholesky, float, float]:
@@ -264,33 +244,10 @@ class Hierarchical(_Operator):
     def _rmatmat(self, x: Array) -> Array:
         return self._apply(self._form.transpose.multiply, np.conj(x)).conj()
 
-    def _rmatvec(self, x: Array) -> Array:
-        return self._rmatmat(x)
-
     def _transpose(self) -> "Hierarchical":
-        return self._like(self._form.transpose, attrs.evolve(self._report, task=None))
+        return self._like(self._form.transpose, self._report._derived())
 
     def _adjoint(self) -> "Hierarchical":
         form = self._form.transpose
         form = form.conjugate() if self._dtype.kind == "c" else form
-        return self._like(form, attrs.evolve(self._report, task=None))
-
-
-_LEVEL_PARTS = tuple(attrs.fields_dict(Level))
-_MOST_LEVELS = 62
-
-
-def saved_names(header: dict[str, Any]) -> list[str]:
-    heights = range(min(header["levels"], _MOST_LEVELS))
-    return ["order", "diagonal", *(f"{part}_{h}" for h in heights for part in _LEVEL_PARTS)]
-
-
-def from_saved(arrays: list[Array]) -> Hierarchical:
-    order, diagonal, *rest = arrays
-    levels = []
-    for start in range(0, len(rest), len(_LEVEL_PARTS)):
-        parts = dict(zip(_LEVEL_PARTS, rest[start:], strict=False))
-        if parts["col_bases"].shape == (0,):
-            parts["col_bases"] = parts["row_bases"]
-        levels.append(Level(**parts))
-    return Hierarchical(order, diagonal, levels)
+        return self._like(form, self._report._derived())

@@ -5,15 +5,14 @@ import math
 import numpy as np
 
 from sublinalg import linalg
-from sublinalg._errors import InputError
-from sublinalg._types import Array
+from sublinalg._base.errors import InputError
+from sublinalg._base.types import Array
 from sublinalg.hierarchy._cholesky import Cholesky
 from sublinalg.hierarchy._form import Form
 from sublinalg.hierarchy._ulv import ULV
 
-_PROBES = 2
-_ROUNDING_LEVEL = 4  # in units of eps
-_CLEARANCE = 100
+_PROBES = 2  # one may happen to lie nearly across the weakest direction
+_CLEARANCE = 100  # two probes underrate a direction by that much with probability 1e-4
 
 
 class SingularError(InputError, np.linalg.LinAlgError):
@@ -28,7 +27,7 @@ def singular_value_bounds(form: Form, factors: ULV | Cholesky, blur: float) -> t
     `SingularError` if the condition number is beyond the precision.
     """
     dtype = form.diagonal.dtype
-    rounding = _ROUNDING_LEVEL * float(np.finfo(dtype).eps)
+    rounding = linalg.Rounding.NOISE * float(np.finfo(dtype).eps)
     n, smallest, largest = len(form.order), 0.0, form.norm
     if factors.smallest_pivot > 0:
         probes = np.random.default_rng(0).standard_normal((n, _PROBES)).astype(dtype)

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from sublinalg._types import Array, DType
+from sublinalg._base.sizes import CACHED_ENTRIES
+from sublinalg._base.types import Array, DType
 from sublinalg.hierarchy._form import Form, transposed
 from sublinalg.linalg._products import lapack
 
-_PANEL = 8
+_PANEL = 8  # reflectors in a block of LAPACK's, at least
 _MOST_BATCHED = 16  # reflectors; with more, a call for each node costs little beside its work
-_CACHED_ENTRIES = 2**16
 
 
 def fortran_stack(shape: tuple[int, int, int], dtype: DType) -> Array:
@@ -91,7 +91,7 @@ class Reflectors:
                 self._multiply(vectors, mixer, member, side, how, True)
             return
         left, right = self._outer[::-1] if adjoint else self._outer
-        step = max(_CACHED_ENTRIES // stack[0].size, 1)
+        step = max(CACHED_ENTRIES // stack[0].size, 1)
         for start in range(0, len(stack), step):
             some = slice(start, start + step)
             # Transposed, the members have the order of NumPy's products.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sublinalg._errors import InputError
-from sublinalg._types import Array
+from sublinalg._base.errors import InputError
+from sublinalg._base.types import Array
 
 
 def _bounds(n: int, parts: int) -> Array:

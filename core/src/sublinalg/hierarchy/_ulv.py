@@ -14,8 +14,8 @@ import math
 
 import numpy as np
 
-from sublinalg import hooks
-from sublinalg._types import Array
+from sublinalg._base.types import Array
+from sublinalg._plugins import hooks
 from sublinalg.hierarchy._form import Form, halved, nested, paired, siblings, times, transposed
 from sublinalg.hierarchy._stacked import (
     Reflectors,

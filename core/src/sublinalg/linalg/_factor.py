@@ -3,14 +3,15 @@
 import numpy as np
 import scipy.linalg
 
-from sublinalg._types import Array
+from sublinalg._base.sizes import CACHED_ENTRIES, TILE_ENTRIES
+from sublinalg._base.types import Array
 from sublinalg.linalg._norms import column_norms, norm, require_representable, squares_are_safe
 from sublinalg.linalg._products import blas, lapack, multiply
 
 # One Cholesky pass loses orthogonality in proportion to the Gram matrix's condition number.
 _ACCEPTED_GRAM_CONDITION = 50.0
-_CHOLESKY_PASSES = 4
-_SMALL_ENTRIES, _PANEL_ENTRIES = 2**16, 2**17  # a panel and its product stay in cache
+_CHOLESKY_PASSES = 4  # a shifted pass gains half the digits: two such, and two plain ones
+_SUMMED_ROWS = 512  # a sum of so many terms is off by about 20 eps
 
 
 def svd(a: Array) -> tuple[Array, Array, Array]:
@@ -22,6 +23,31 @@ def svd(a: Array) -> tuple[Array, Array, Array]:
         return scipy.linalg.svd(a, full_matrices=False, check_finite=False)
     except np.linalg.LinAlgError:
         return scipy.linalg.svd(a, full_matrices=False, lapack_driver="gesvd")
+
+
+def singular_values(a: Array) -> Array:
+    """Those of a small dense array, with the fallback of `svd`."""
+    if a.size == 0:
+        return np.zeros(0, a.real.dtype)
+    require_representable(norm(a), a)
+    try:
+        values = scipy.linalg.svdvals(a, check_finite=False)
+    except np.linalg.LinAlgError:
+        values = scipy.linalg.svd(a, compute_uv=False, lapack_driver="gesvd")
+    return np.asarray(values)
+
+
+def triangle_of(stacked: Array) -> Array:
+    """The R of a QR factorization. An array in Fortran order is overwritten."""
+    size = min(stacked.shape)
+    # In a sum of equal terms, as of a one-hot column, rounding grows with the length and would
+    # pass for rank. A tree of factorizations keeps the sums short.
+    if (count := len(stacked) // max(_SUMMED_ROWS, 20 * size)) > 1:
+        parts = [triangle_of(part.copy("F")) for part in np.array_split(stacked, count)]
+        return triangle_of(np.asfortranarray(np.vstack(parts)))
+    geqrt = lapack("geqrt", stacked)  # twice as fast as geqrf on a tall array
+    factored: Array = geqrt(min(size, 32 + size // 12), stacked, overwrite_a=True)[0]
+    return np.triu(factored[:size])
 
 
 def least_squares(a: Array, b: Array, *, cutoff: float | None = None) -> Array:
@@ -118,9 +144,9 @@ def _rotate(basis: Array, pending: Array | None, rotation: Array) -> Array:
     """`basis pending^-1 rotation`, written over `basis` if it is large."""
     if pending is not None:
         rotation = blas("trsm", basis)(1, pending, rotation)
-    if basis.size <= _SMALL_ENTRIES or rotation.shape[0] != rotation.shape[1]:
+    if basis.size <= CACHED_ENTRIES or rotation.shape[0] != rotation.shape[1]:
         return multiply(basis, rotation)
-    step = max(_PANEL_ENTRIES // len(rotation), len(rotation))
+    step = max(TILE_ENTRIES // 2 // len(rotation), len(rotation))  # a panel and its product
     for start in range(0, len(basis), step):
         basis[start : start + step] = multiply(basis[start : start + step], rotation)
     return basis

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from sublinalg._errors import InputError
-from sublinalg._types import Array
+from sublinalg._base.errors import InputError
+from sublinalg._base.types import Array
 
 _FEW_ENTRIES = 256  # which Python sums sooner than NumPy can start
+HEADROOM = 1024  # between a norm and the largest number, for the sums and growth of an algorithm
 
 
 def _column_squares(a: Array) -> Array:
@@ -50,7 +51,7 @@ def norm(a: Array) -> float:
 
 def require_representable(size: float, like: Array) -> None:
     """Raise `InputError` if a norm of this size leaves no room to compute in `like`'s dtype."""
-    if not size < float(np.finfo(like.dtype).max) / 1024:
+    if not size < float(np.finfo(like.dtype).max) / HEADROOM:
         raise InputError(f"The matrix's norm is too large for {like.dtype}. Scale it down.")
 
 
@@ -63,6 +64,13 @@ def tail_norms(values: Array) -> Array:
 def truncation_rank(values: Array, error: float) -> int:
     """The fewest leading singular `values` that leave a tail of norm at most `error`."""
     return int(np.count_nonzero(tail_norms(values)[:-1] > error))
+
+
+def upper_estimate(lengths: Array) -> float:
+    """The norm of E from two or more lengths of E g for Gaussian g, plus three standard errors."""
+    largest = lengths.max()
+    squares = (lengths / (largest or 1)) ** 2
+    return float(largest * np.sqrt(squares.mean() + 3 * squares.std() / np.sqrt(len(squares) - 1)))
 
 
 def all_finite(a: Array) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from sublinalg._types import Array
+from sublinalg._base.types import Array
 
 
 def blas(name: str, *arrays: Array) -> Any:

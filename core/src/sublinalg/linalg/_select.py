@@ -5,13 +5,15 @@ import math
 import numpy as np
 import scipy.linalg
 
-from sublinalg._errors import InputError
-from sublinalg._types import Array
-from sublinalg.linalg._factor import tall_qr
+from sublinalg._base.errors import InputError
+from sublinalg._base.sizes import CACHED_ENTRIES
+from sublinalg._base.types import Array
+from sublinalg.linalg._factor import singular_values, tall_qr
 from sublinalg.linalg._norms import column_norms
 from sublinalg.linalg._products import lapack, subtract_product
 
-_PANEL_ENTRIES = 2**16
+# Good rows of m x k orthonormal columns have a least singular value near 1 / sqrt(m k) or above.
+_LEAST_SHARE = 0.01
 
 
 def _lu_pivots(a: Array) -> Array:
@@ -31,7 +33,7 @@ def pivot_rows(a: Array) -> Array:
     rows, cols = a.shape
     if a.size == 0:
         return np.zeros(0, np.intp)
-    step = max(_PANEL_ENTRIES // cols, 16 * cols)
+    step = max(CACHED_ENTRIES // cols, 16 * cols)
     if rows <= step + cols:
         return _lu_pivots(a)
     winners = np.concatenate(
@@ -44,7 +46,7 @@ def pivot_rows(a: Array) -> Array:
 def pivot_basis(basis: Array) -> Array:
     """`pivot_rows` for orthonormal columns, made safe from the growth that LU can suffer."""
     rows = pivot_rows(basis)
-    if rows.size and scipy.linalg.svdvals(basis[rows])[-1] * math.sqrt(basis.size) < 0.01:
+    if rows.size and singular_values(basis[rows])[-1] * math.sqrt(basis.size) < _LEAST_SHARE:
         rows = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: len(rows)].astype(np.intp)
     return rows
 

@@ -1,4 +1,4 @@
-"""Conformance checks for components, one set per protocol. They need no test framework.
+"""Conformance checks for all that a plugin can provide. They need no test framework.
 
     sublinalg.testing.check(MyMultiplier())
 
@@ -12,21 +12,29 @@ Passing shows that a component keeps its protocol and its own declarations, not 
 one. `sublinalg.protocols` lists the declarations.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
 
 from sublinalg import registry
-from sublinalg._errors import InputError
+from sublinalg._base.errors import InputError
+from sublinalg._matrix.matrix import Matrix
+from sublinalg.results import Result
+from sublinalg.sources import Source
+from sublinalg.tasks import Task
 from sublinalg.testing import (
     _algorithms,
     _compressors,
     _estimators,
+    _hooks,
     _inputs,
     _multipliers,
     _samplers,
+    _seams,
     _solvers,
+    _sources,
 )
 from sublinalg.testing._tools import ConformanceError, is_frozen
 
@@ -46,40 +54,63 @@ _BY_METHOD: dict[str, tuple[Callable[[Any], None], ...]] = {
 
 @attrs.frozen
 class _Check:
-    component: object
-    function: Callable[[Any], None]
+    name: str
+    run: Callable[[], None]
 
     def __str__(self) -> str:
-        return f"{registry.describe(self.component)['name']}-{self.function.__name__}"
+        return self.name
 
     def __call__(self) -> None:
         try:
-            self.function(self.component)
+            self.run()
         except Exception as error:
             cause = error if isinstance(error, ConformanceError) else repr(error)
             raise ConformanceError(f"{self}: {cause}") from error
 
 
-def checks(component: object) -> list[Callable[[], None]]:
-    """The checks for each protocol that `component` implements. `str` gives a check's name."""
-    functions = [
-        function
-        for method, functions in _BY_METHOD.items()
-        if callable(getattr(component, method, None))
-        for function in functions
-    ]
-    if isinstance(component, type) or not functions:
+def _suite(subject: Any, example: object) -> tuple[Sequence[Callable[..., None]], Sequence[object]]:
+    """The checks, and what they are called with."""
+    if isinstance(subject, Source | Matrix):
+        return _sources.CHECKS, _sources.twins(subject, example)
+    if isinstance(subject, Result):
+        return _seams.RESULT_CHECKS, [subject]
+    if isinstance(subject, type):
+        return _seams.TASK_CHECKS if issubclass(subject, Task) else (), [subject, example]
+    if hasattr(subject, "recognizes"):
+        return _seams.FORMAT_CHECKS, [subject, example]
+    if any(name.startswith("sublinalg_") for name in dir(subject)):
+        return _hooks.CHECKS, [subject]
+    methods = (method for method in _BY_METHOD if callable(getattr(subject, method, None)))
+    functions = [function for method in methods for function in _BY_METHOD[method]]
+    return functions and [is_frozen, *functions], [subject]
+
+
+def checks(component: Any, example: object = None, **arguments: object) -> list[Callable[[], None]]:
+    """The checks for each protocol that `component` implements. `str` gives a check's name.
+
+    It may also be a small `Source` or `Matrix`, for which `example` may give the true entries; a
+    `Result`; a subclass of `Task`, with a matrix as `example` if it needs a special one, and its
+    `arguments`; a `Format`, with a file as `example`; or a module or object that has hooks.
+    """
+    functions, given = _suite(component, example)
+    if not functions:
         raise InputError(
             f"{component!r} is no component. Give an instance that has one of the methods "
-            f"{', '.join(_BY_METHOD)}."
+            f"{', '.join(_BY_METHOD)}; or a source, result, task, format or plugin."
         )
-    return [_Check(component, function) for function in (is_frozen, *functions)]
+    name = getattr(component, "__name__", None) or (
+        registry.describe(component)["name"] if is_frozen in functions else type(component).__name__
+    )
+    return [
+        _Check(f"{name}-{function.__name__}", functools.partial(function, *given, **arguments))
+        for function in functions
+    ]
 
 
-def check(component: object) -> None:
-    """Run all of `checks(component)`, and raise one `ConformanceError` that lists the failures."""
+def check(component: Any, example: object = None, **arguments: object) -> None:
+    """Run all of `checks`, and raise one `ConformanceError` that lists the failures."""
     failures = []
-    for one in checks(component):
+    for one in checks(component, example, **arguments):
         try:
             one()
         except ConformanceError as error:

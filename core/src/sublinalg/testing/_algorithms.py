@@ -1,14 +1,14 @@
-"""Checks of the `LRAAlgorithm` protocol, on matrices of exactly the rank that is asked for."""
+"""Checks of the `LRAAlgorithm` protocol, most on matrices of exactly the rank that is asked for."""
 
 import math
 
 import numpy as np
 
-from sublinalg._errors import AlgorithmFailure
-from sublinalg._low_rank import LowRank
-from sublinalg._tasks import approximate
-from sublinalg._types import Array, DType
+from sublinalg._base.errors import AlgorithmFailure, InputError
+from sublinalg._base.types import Array, DType
 from sublinalg.protocols import LRAAlgorithm
+from sublinalg.results._low_rank import LowRank
+from sublinalg.tasks._low_rank import approximate
 from sublinalg.testing._tools import (
     COMPLEX,
     DOUBLE,
@@ -36,11 +36,14 @@ def _example(algorithm: LRAAlgorithm, dtype: DType, shape: tuple[int, int] = (17
     return left @ gaussian((_RANK, shape[1]), dtype, seed=101)
 
 
-def _run(algorithm: LRAAlgorithm, source: object) -> LowRank:
+def _run(algorithm: LRAAlgorithm, source: object, tol: float | None = None) -> LowRank:
     """The first result of three seeds: a random method may report an unlucky draw."""
     for seed in range(3):
         try:
-            return approximate(source, rank=_RANK, algorithm=algorithm, check=None, rng=seed)
+            rank = None if tol else _RANK
+            return approximate(
+                source, rank=rank, tol=tol, algorithm=algorithm, check=None, rng=seed
+            )
         except AlgorithmFailure as failure:
             last = failure
     raise ConformanceError(f"failed for three seeds: {last}")
@@ -50,6 +53,30 @@ def _require_recovered(algorithm: LRAAlgorithm, dense: Array, fault: str) -> Low
     result = _run(algorithm, dense)
     require_close(result.to_dense(), dense, math.sqrt(np.finfo(dense.dtype).eps) * 10, fault)
     return result
+
+
+def _decaying() -> Array:
+    """Positive semidefinite, with values 2^-j: the least error at rank k is 2^-k."""
+    basis = np.linalg.qr(gaussian((140, 50), DOUBLE))[0]
+    return np.asarray(basis * 0.5 ** np.arange(50) @ basis.T)
+
+
+def rank_cap(algorithm: LRAAlgorithm) -> None:
+    rank = _run(algorithm, _decaying()).rank
+    require(rank <= _RANK or declares(algorithm, "oversampled"), f"gave rank {rank} for {_RANK}")
+
+
+def tolerance(algorithm: LRAAlgorithm) -> None:
+    """Given `tol` alone, it comes near that at a rank that follows it; or it refuses clearly."""
+    dense = _decaying()
+    for least in () if declares(algorithm, "fixed_rank") else (5, 25):
+        try:
+            result = _run(algorithm, dense, tol := 0.5**least)
+        except InputError:
+            return
+        error = np.linalg.norm(dense - result.to_dense()) / np.linalg.norm(dense)
+        fault = f"gave an error of {error:.1e} at rank {result.rank} for tol={tol:.1e}"
+        require(error <= 4 * tol and result.rank <= least + 16, fault)
 
 
 def dense_agreement(algorithm: LRAAlgorithm) -> None:
@@ -92,6 +119,8 @@ def declared_sublinearity(algorithm: LRAAlgorithm) -> None:
 
 CHECKS = (
     dense_agreement,
+    rank_cap,
+    tolerance,
     adjoint,
     dtypes,
     seeds,

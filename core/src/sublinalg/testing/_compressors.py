@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from sublinalg._hierarchical import hierarchical
-from sublinalg._matrix import Matrix
-from sublinalg._types import Array, DType
+from sublinalg._base.types import Array, DType
+from sublinalg._matrix.matrix import Matrix
 from sublinalg.hierarchy import Hierarchical, HierarchicalCompressor
+from sublinalg.tasks._hierarchical import hierarchical
 from sublinalg.testing._tools import (
     COMPLEX,
     DOUBLE,

@@ -5,10 +5,10 @@ The approximation is a multiple of the matrix, so its relative error is the same
 
 import numpy as np
 
-from sublinalg._as_matrix import as_matrix
-from sublinalg._low_rank import LowRank
-from sublinalg._types import Array, DType
+from sublinalg._base.types import Array, DType
+from sublinalg._matrix.opening import as_matrix
 from sublinalg.protocols import ErrorEstimate, ErrorEstimator
+from sublinalg.results._low_rank import LowRank
 from sublinalg.testing._tools import (
     COMPLEX,
     DOUBLE,

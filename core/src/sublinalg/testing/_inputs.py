@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sublinalg._matrix import Matrix
-from sublinalg._types import Array
+from sublinalg._base.types import Array
+from sublinalg._matrix.matrix import Matrix
 from sublinalg.protocols import InputGenerator
 from sublinalg.testing._tools import (
     declares,

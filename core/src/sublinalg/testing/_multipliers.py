@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sublinalg._as_matrix import as_matrix
-from sublinalg._types import Array
+from sublinalg._base.types import Array
+from sublinalg._matrix.opening import as_matrix
 from sublinalg.protocols import DrawnMultiplier, Multiplier
 from sublinalg.testing._tools import (
     COMPLEX,

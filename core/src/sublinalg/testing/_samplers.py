@@ -44,6 +44,8 @@ def dense_agreement(sampler: Sampler) -> None:
     draws = [sampler.select(tall, 12, rng(seed)) for seed in range(300)]
     if all(np.all(scales == 1) for _, scales in draws):
         indices = draws[0][0]
+        fixed = all(np.array_equal(others, indices) for others, _ in draws)
+        require(fixed or declares(sampler, "unscaled"), "draws at random, but its scales are all 1")
         require(len(set(indices.tolist())) == len(indices), "repeated a row without scaling")
         require(np.linalg.matrix_rank(tall[indices]) == 3, "its rows do not span the others")
         return

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from sublinalg._as_matrix import as_matrix
-from sublinalg._lstsq import lstsq
-from sublinalg._matrix import Matrix
-from sublinalg._solution import Solution
-from sublinalg._types import Array, DType
+from sublinalg._base.types import Array, DType
+from sublinalg._matrix.matrix import Matrix
+from sublinalg._matrix.opening import as_matrix
 from sublinalg.regression import Fit, LeastSquaresSolver, Problem, ResidualCheck
+from sublinalg.results._solution import Solution
+from sublinalg.tasks._lstsq import lstsq
 from sublinalg.testing._tools import (
     COMPLEX,
     DOUBLE,

@@ -6,8 +6,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from sublinalg._matrix import Matrix
-from sublinalg._types import Array, DType
+from sublinalg._base.types import Array, DType
+from sublinalg._matrix.matrix import Matrix
+from sublinalg.linalg import Rounding
 
 DTYPES = tuple(np.dtype(name) for name in ("float32", "float64", "complex64", "complex128"))
 DOUBLE, COMPLEX = DTYPES[1], DTYPES[3]
@@ -32,7 +33,7 @@ def require_close(actual: Array, expected: Array, tolerance: float, fault: str) 
 
 
 def rounding(dtype: DType) -> float:
-    return 1000 * float(np.finfo(dtype).eps)
+    return Rounding.STALLED * float(np.finfo(dtype).eps)
 
 
 def rng(seed: int = 0) -> np.random.Generator:

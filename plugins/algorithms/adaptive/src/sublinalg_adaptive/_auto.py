@@ -1,7 +1,6 @@
 """The default algorithm."""
 
 import math
-from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -9,18 +8,18 @@ import numpy as np
 from sublinalg import LowRank, Matrix, as_matrix
 from sublinalg.protocols import Goal
 from sublinalg_adaptive._aim import Aim
-from sublinalg_adaptive._leading import Leading, leading_vectors
+from sublinalg_adaptive._default import Default
 from sublinalg_adaptive._storage import fits, is_streamed
 from sublinalg_adaptive._stream import sketch_width
 from sublinalg_adaptive._to_tolerance import to_tolerance
-from sublinalg_adaptive._to_values import solver_for, to_values
+from sublinalg_adaptive._to_values import to_values
 
 _SMALL_FILE = 2**22  # entries; a store is asked for as many at a time
 _MOST_WIDENINGS, _WIDENING = 3, 1.05  # of the rank; they make up for the noise of a check
 
 
-@attrs.frozen(kw_only=True)
-class Auto:
+@attrs.frozen(kw_only=True, getstate_setstate=False)
+class Auto(Default):
     """The default: the method that suits the goal, the storage and the spectrum, with repair.
 
     Where the singular values fall fast, that is cross approximation, which reads
@@ -36,12 +35,14 @@ class Auto:
     Where the check finds an error that the method did not know of, the method resumes from the
     rows and columns that the check names, up to 8 times. What neither the method's probes nor
     the check touch is missed.
+
+    The algorithms in `consider` are first asked for a `bid`. The lowest below 1 runs, and its
+    result stands if the check agrees; otherwise all goes as above.
     """
 
-    sublinear: ClassVar[bool] = True
-    leading_values: ClassVar[bool] = True
-
     def approximate(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> LowRank:
+        if (won := self._by_winner(matrix, goal, rng)) is not None:
+            return won
         if _is_small_file(matrix, goal):
             matrix, goal = as_matrix(matrix.to_dense()), attrs.evolve(goal, most_sampled=0)
         if goal.value_tol is None:
@@ -59,10 +60,6 @@ class Auto:
                 break
             rank = min(int(_WIDENING * rank) + 1, most)
         return result
-
-    def leading_vectors(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> Leading:
-        """For a backend, which projects onto them itself; see `sublinalg.remote.Job`."""
-        return leading_vectors(matrix, goal, solver_for(matrix, goal, rng), rng)
 
 
 def _is_small_file(matrix: Matrix, goal: Goal) -> bool:

@@ -1,7 +1,6 @@
 """The default policy of `cur`."""
 
 import math
-from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from sublinalg import CUR, LowRank, Matrix, linalg
 from sublinalg.protocols import Goal
 from sublinalg_adaptive._auto import Auto
-from sublinalg_adaptive._leading import Leading
+from sublinalg_adaptive._default import Default
 
 # In units of tol: the approximation to start from, and the errors to try to reach from it. The
 # first rung is loose, so as not to chase noise that `tol` allows.
@@ -19,29 +18,27 @@ _MARGIN = 0.97
 _PROBE_BLOCKS, _PROBES = 4, 12
 
 
-@attrs.frozen(kw_only=True)
-class AutoCUR:
+@attrs.frozen(kw_only=True, getstate_setstate=False)
+class AutoCUR(Default):
     """The default of `cur`: the `auto` approximation, expressed through columns and rows.
 
     For a `rank`, it takes exactly that many of each. For a `tol`, it takes the fewest that stay
     within it by a margin, and more, from a tighter approximation, while the check objects. Reads
     what `auto` reads, up to (m + n) k entries more for its k terms, and checks at least twice.
-    It misses what `auto` misses.
+    It misses what `auto` misses, and passes `consider` on to it.
     """
 
-    sublinear: ClassVar[bool] = True
-    leading_values: ClassVar[bool] = True
-
     def approximate(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> CUR:
+        auto = Auto(consider=self.consider)
         if goal.tol is None:
-            return _lines_of(Auto().approximate(matrix, goal, rng), matrix, goal, None)
+            return _lines_of(auto.approximate(matrix, goal, rng), matrix, goal, None)
         if goal.check is None:
             start, share = _UNCHECKED
-            inner = Auto().approximate(matrix, attrs.evolve(goal, tol=start * goal.tol), rng)
+            inner = auto.approximate(matrix, attrs.evolve(goal, tol=start * goal.tol), rng)
             return _lines_of(inner, matrix, goal, share * goal.tol)
 
         for start, shares in _RUNGS:
-            inner = Auto().approximate(matrix, attrs.evolve(goal, tol=start * goal.tol), rng)
+            inner = auto.approximate(matrix, attrs.evolve(goal, tol=start * goal.tol), rng)
             estimate = goal.check(inner)
             lost = estimate.error if estimate.unexplained is None else estimate.unexplained
             for share in shares:
@@ -57,9 +54,6 @@ class AutoCUR:
                 if spare == 0:  # every term is in use already
                     break
         return result
-
-    def leading_vectors(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> Leading:
-        return Auto().leading_vectors(matrix, goal, rng)
 
 
 def _lines_of(inner: LowRank, matrix: Matrix, goal: Goal, tol: float | None) -> CUR:

@@ -18,7 +18,6 @@ _MOST_STEPS_PER_PROBE = 3
 _FAST_DECAY = 3  # a step or a round that divides the error by less shows a slow decay
 _CHEAP_SHARE = 1 / 16  # of the matrix's side: below this rank, a cross is far cheaper than a pass
 _MOST_REFIT_GAIN = 5
-_ESTIMATE_MARGIN = 1.3  # sampled estimates are more often low than high
 _MOST_SKEW = 1e-9  # a bound on the singular vectors' loss of orthogonality, which is near 1e-13
 
 
@@ -113,7 +112,7 @@ class Cross:
         )
 
     def result(self, aim: Aim) -> LowRank:
-        return aim.truncate(self.wide(), _ESTIMATE_MARGIN * self.error)
+        return aim.truncate(self.wide(), Aim.SAMPLE_MARGIN * self.error)
 
     def _eliminate(self, aim: Aim, stop_if_slow: bool, most_reads: float) -> Array | None:
         """Add terms, a fresh probe to a round. Returns the refit's correction, if it helps."""
@@ -203,7 +202,7 @@ class Cross:
         """Whether a few terms meet `tol`, above a floor of noise that more would only chase."""
         if not (self._survey and self._survey.rank == self.rank and self._is_slow(errors)):
             return False
-        values, error = self._survey.values, _ESTIMATE_MARGIN * self._error
+        values, error = self._survey.values, Aim.SAMPLE_MARGIN * self._error
         met = aim.slack(values, error) is not None
         return met and self.rank >= 6 * aim.kept(values, error) + 2 * self.block_size
 

@@ -4,11 +4,10 @@ import math
 
 import attrs
 import numpy as np
-import scipy.linalg
 
-from sublinalg import Matrix, linalg
+from sublinalg import Matrix, linalg, passes
+from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array
-from sublinalg_adaptive._aim import ROUNDING_LEVEL
 
 _LEAST_SIDE = 32  # a smaller submatrix shows no trend
 _SHARE_OF_WORK = 1e-3  # its side cubed over m n^2; its SVD then takes 3% of the Gram route's time
@@ -29,7 +28,7 @@ class Glance:
         if side < _LEAST_SIDE:
             return None
         sample = matrix.block(*(_lines(size, side, rng) for size in matrix.shape))
-        return Glance(sample.T if matrix.shape[0] < matrix.shape[1] else sample)
+        return Glance(sample.T if passes.is_wide(matrix) else sample)
 
     @staticmethod
     def into(tile: Array, rank: int, rng: np.random.Generator) -> "Glance | None":
@@ -40,16 +39,16 @@ class Glance:
 
     def falls_fast(self, rank: int, value_tol: float) -> bool:
         """Whether the terms that a cross may take would do, with at most one projection."""
-        values, side = _values(self.sample), len(self.sample)
+        values, side = linalg.singular_values(self.sample), len(self.sample)
         tail = linalg.norm(values[int(_TERMS_SHARE * side) :])
-        rounding = ROUNDING_LEVEL / 10 * float(np.finfo(values.dtype).eps) * values[0]
+        rounding = Rounding.USUAL * float(np.finfo(values.dtype).eps) * values[0]
         return bool(tail <= max(math.sqrt(value_tol) * values[min(rank, side // 4) - 1], rounding))
 
     def spread(self, rank: int) -> float:
         """The last wanted value over the first, once the mean row is taken out; 0 if unknown."""
         if 2 * rank > len(self.sample):
             return 0.0
-        values = _values(self.sample - self.sample.mean(axis=0))
+        values = linalg.singular_values(self.sample - self.sample.mean(axis=0))
         return float(values[rank - 1] / values[0]) if values[0] else 0.0
 
 
@@ -60,8 +59,3 @@ def _side(rank: int) -> int:
 
 def _lines(size: int, count: int, rng: np.random.Generator) -> Array:
     return np.sort(rng.choice(size, count, replace=False))
-
-
-def _values(sample: Array) -> Array:
-    linalg.require_representable(linalg.norm(sample), sample)
-    return scipy.linalg.svdvals(sample, check_finite=False)

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.linalg
 
 from sublinalg import InputError, LowRank, Matrix, hooks, linalg, passes
+from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array, Goal
-from sublinalg_adaptive._aim import NOISE_VALUE
 from sublinalg_adaptive._eigen import all_values
 from sublinalg_adaptive._krylov import leading_pairs
 from sublinalg_adaptive._lanczos import most_vectors
@@ -132,7 +132,7 @@ def _directly(gram: Array, demand: Demand, noise: float) -> Ritz:
         vectors=vectors,
         available=len(gram),
         errors=np.zeros(demand.count),
-        noise=max(noise, NOISE_VALUE * float(np.finfo(float).eps) * squares[0]),
+        noise=max(noise, Rounding.NOISE * float(np.finfo(float).eps) * squares[0]),
     )
 
 

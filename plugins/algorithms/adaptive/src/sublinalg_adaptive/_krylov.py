@@ -10,8 +10,8 @@ import numpy as np
 import scipy.linalg
 
 from sublinalg import AlgorithmFailure, hooks, linalg, passes
+from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array
-from sublinalg_adaptive._aim import NOISE_VALUE, ROUNDING_LEVEL
 from sublinalg_adaptive._eigen import eigenpairs
 from sublinalg_adaptive._ritz import SPARE, Convergence, Demand, Ritz, padded, window
 
@@ -70,8 +70,8 @@ def _converge(basis: "_Basis", demand: Demand, noise: float) -> Ritz | None:
             continue
         squares, coordinates, residuals = basis.rayleigh_ritz()
         # The first product also keeps the rounding of the larger values that were taken out.
-        removed = demand.floor / (NOISE_VALUE * demand.eps) * math.sqrt(squares[0])
-        blur = max(noise, basis.eps * max(NOISE_VALUE * squares[0], removed))
+        removed = demand.floor / (Rounding.NOISE * demand.eps) * math.sqrt(squares[0])
+        blur = max(noise, basis.eps * max(Rounding.NOISE * squares[0], removed))
         if early and squares[-2:].max() > blur:
             continue
         squares = padded(squares, count + SPARE + 1)
@@ -148,7 +148,7 @@ class _Basis:
         self._norm = max(self._norm, float(np.abs(overlaps).max()))
         self._coupled, self.size = start, stop
         self._coupling = self._append(image)
-        self.ran_dry = linalg.norm(self._coupling) <= ROUNDING_LEVEL * self.eps * self._norm
+        self.ran_dry = linalg.norm(self._coupling) <= Rounding.STALLED * self.eps * self._norm
         self.steps += 1
         self._depths[-1] += 1
 

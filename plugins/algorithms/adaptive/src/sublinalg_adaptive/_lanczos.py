@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from attrs.validators import optional
 
-from sublinalg import LowRank, Matrix, memory_limit, options, passes
+from sublinalg import LowRank, Matrix, options, passes
 from sublinalg.protocols import Array, Goal
 from sublinalg_adaptive._krylov import leading_pairs
 from sublinalg_adaptive._leading import leading_vectors, require_in_range
@@ -56,7 +56,7 @@ class LanczosSolver:
     @property
     def single(self) -> bool:
         matrix = self.matrix
-        pays = matrix.access == "sparse" and min(matrix.shape) >= _SINGLE_FROM
+        pays = matrix.traits.sparse and min(matrix.shape) >= _SINGLE_FROM
         loose = (self.goal.value_tol or 1) >= _LEAST_SINGLE_TOL
         return loose and (pays or np.finfo(matrix.dtype).bits == 32)
 
@@ -81,19 +81,12 @@ class LanczosSolver:
         )
 
     def _block(self, count: int) -> int:
-        if self.matrix.access == "operator":
+        if not self.matrix.traits.cheap_entries:
             return _OPERATOR_BLOCK
-        if is_resident(self.matrix):
+        if self.matrix.traits.resident:
             return BLOCK
         narrowest, widest = _STREAMED_BLOCKS
         return max(min(max(count + SPARE, narrowest), widest, self.goal.max_lines), BLOCK)
-
-
-def is_resident(matrix: Matrix) -> bool:
-    """Whether a further pass costs no more than reading memory."""
-    if matrix.access == "mapped":
-        return matrix.shape[0] * matrix.shape[1] * matrix.dtype.itemsize <= memory_limit()
-    return matrix.access in ("memory", "sparse")
 
 
 def most_vectors(matrix: Matrix, goal: Goal, like: Array) -> int:

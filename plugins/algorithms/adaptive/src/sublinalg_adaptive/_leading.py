@@ -14,8 +14,8 @@ import numpy as np
 import scipy.linalg
 
 from sublinalg import LowRank, Matrix, linalg, passes
+from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array, Goal, default_value_tol
-from sublinalg_adaptive._aim import LEAST_ERROR, ROUNDING_LEVEL
 from sublinalg_adaptive._krylov import project_out
 from sublinalg_adaptive._ritz import SPARE, Demand, Ritz, padded, second_order
 
@@ -92,16 +92,15 @@ def projection(matrix: Matrix, vectors: Array) -> LowRank:
     u = linalg.multiply(basis, left * signs.T)
     u, vh = (factor.astype(matrix.dtype, copy=False) for factor in (u, vh))
     linalg.require_representable(linalg.norm(values), u)
-    is_wide = matrix.shape[0] < matrix.shape[1]
-    return LowRank.from_svd(vh.T, values, u.T) if is_wide else LowRank.from_svd(u, values, vh)
+    return LowRank.from_svd(*((vh.T, values, u.T) if passes.is_wide(matrix) else (u, values, vh)))
 
 
 def _graded_svd(triangle: Array) -> tuple[Array, Array, Array]:
     """LAPACK's fast driver clips values below the rounding of the largest. Its other does not."""
     sizes = np.abs(triangle.diagonal())
-    if sizes.size and sizes.min() < ROUNDING_LEVEL * np.finfo(sizes.dtype).eps * sizes.max():
+    if sizes.size and sizes.min() < Rounding.STALLED * np.finfo(sizes.dtype).eps * sizes.max():
         linalg.require_representable(linalg.norm(triangle), triangle)
-        return scipy.linalg.svd(triangle, lapack_driver="gesvd")
+        return scipy.linalg.svd(triangle, lapack_driver="gesvd")  # noqa: TID251
     return linalg.svd(triangle)
 
 
@@ -130,7 +129,7 @@ def _descend(
     matrix: Matrix, goal: Goal, solver: Solver, scale: float | None, floor: float | None
 ) -> Leading:
     # An operator may compute in its own precision whatever it is given.
-    double = matrix.dtype if matrix.access == "operator" else np.result_type(matrix.dtype, float)
+    double = np.result_type(matrix.dtype, float) if matrix.traits.cheap_entries else matrix.dtype
     single = np.dtype(np.complex64 if double.kind == "c" else np.float32)
     plain = scale is None and floor is None
     locked = np.zeros((min(matrix.shape), 0), single if solver.single and plain else double)
@@ -187,7 +186,9 @@ def _assess(ritz: Ritz, demand: Demand) -> tuple[int, int, bool]:
     rounding = ritz.rounding(width)
     # An iteration stops at the operator's noise, however large the errors are by then.
     trusted = int(np.logical_and.accumulate(np.maximum(rounding, ritz.errors) <= allowed).sum())
-    unseen = demand.harmless(squares, ritz.noise) + (LEAST_ERROR * demand.eps) ** 2 * squares.sum()
+    unseen = (
+        demand.harmless(squares, ritz.noise) + (Rounding.LEAST * demand.eps) ** 2 * squares.sum()
+    )
     rough = rounding.sum() > unseen + count * demand.floor**2
     return width, max(trusted, 1), bool(rough) and not ritz.stalled
 

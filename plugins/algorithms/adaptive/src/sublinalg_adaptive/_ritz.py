@@ -9,8 +9,9 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
+from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array
-from sublinalg_adaptive._aim import NOISE_VALUE, SHARE_OF_TAIL
+from sublinalg_adaptive._aim import Aim
 
 SPARE = 16  # vectors beyond the wanted ones that may be kept: one block
 _MARGIN = 0.5  # of the allowed error for the iteration, and as much for rounding
@@ -33,7 +34,7 @@ class Demand:
     """Rounding in absolute terms, where larger values have been taken out."""
 
     def least_error(self, squares: Array) -> float:
-        return max(self.floor, NOISE_VALUE * self.eps * math.sqrt(squares[0]))
+        return max(self.floor, Rounding.NOISE * self.eps * math.sqrt(squares[0]))
 
     def allowed(self, squares: Array) -> Array:
         values = np.sqrt(squares[: self.count])
@@ -46,7 +47,7 @@ class Demand:
 
         That asks for more than `value_tol` where the values drop after the last one wanted.
         """
-        return SHARE_OF_TAIL**2 * float(np.maximum(squares[self.count :] - noise, 0).sum())
+        return Aim.SHARE_OF_TAIL**2 * float(np.maximum(squares[self.count :] - noise, 0).sum())
 
 
 def padded(values: Array, size: int) -> Array:

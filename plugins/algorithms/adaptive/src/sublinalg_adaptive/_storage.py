@@ -7,20 +7,23 @@ from sublinalg.protocols import Goal
 from sublinalg_adaptive._aim import Aim
 from sublinalg_adaptive._cross import AdaptiveCross
 
-STORED = ("mapped", "chunked")
-BY_PRODUCTS = ("sparse", "operator", "distributed")
 THIN = 32  # with no more lines than this, probing would read them all anyway
 _DENSE_SVD_WORK = 2**21  # a few milliseconds
 _MOST_CROSS_PASSES = 2  # what a streamed sketch and its check take
 
 
+def by_products(matrix: Matrix) -> bool:
+    """Whether products serve better than rows and columns would."""
+    return matrix.traits.cheap_products or matrix.traits.remote
+
+
 def is_tiny(matrix: Matrix, aim: Aim) -> bool:
     short, long = sorted(matrix.shape)
     return (
-        matrix.access not in BY_PRODUCTS
+        not by_products(matrix)
         and short**2 * long <= _DENSE_SVD_WORK
         and short == aim.max_rank
-        and (matrix.access == "memory" or short <= THIN)
+        and (matrix.traits.held or short <= THIN)
     )
 
 
@@ -31,7 +34,7 @@ def dense_svd(matrix: Matrix, aim: Aim) -> LowRank:
 
 def is_streamed(matrix: Matrix, aim: Aim) -> bool:
     """Whether the least that a cross is likely to read touches as much storage as a pass."""
-    if matrix.access not in STORED:
+    if not matrix.traits.stored:
         return False
     block, side = AdaptiveCross().block_size, math.isqrt(sum(matrix.shape))
     lines = (aim.rank or block) + 2 * block

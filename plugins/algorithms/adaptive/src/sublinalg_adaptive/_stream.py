@@ -9,7 +9,6 @@ import scipy.sparse
 from sublinalg import LowRank, Matrix, hooks, linalg
 from sublinalg.protocols import Array
 from sublinalg_adaptive._aim import Aim
-from sublinalg_adaptive._subspace import upper_estimate
 
 _PROBES = 12
 _ROW_SKETCH_FACTOR, _NONZEROS = 4, 4
@@ -65,7 +64,7 @@ class Stream:
         fit = linalg.least_squares(sketched, rows)
         missed = columns[:, width:]
         linalg.subtract_product(missed, basis, linalg.multiply(fit, gaussian[:, width:]))
-        self.error = upper_estimate(linalg.column_norms(missed))
+        self.error = linalg.upper_estimate(linalg.column_norms(missed))
         """An upper estimate of the factors' absolute error."""
         self._wide = LowRank.from_svd(*linalg.product_svd(basis, fit, overwrite=True))
 

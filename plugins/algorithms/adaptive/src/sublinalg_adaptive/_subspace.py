@@ -5,7 +5,6 @@ from typing import ClassVar
 
 import attrs
 import numpy as np
-import scipy.linalg
 
 from sublinalg import LowRank, Matrix, hooks, linalg, options
 from sublinalg.protocols import Array, Goal
@@ -130,10 +129,10 @@ class Subspace:
         product = (self.matrix.rmatmat if self._adjoint else self.matrix.matmat)(vectors)
 
         linalg.require_representable(linalg.norm(product), product)
-        self.error = upper_estimate(linalg.column_norms(product[:, width:]))
+        self.error = linalg.upper_estimate(linalg.column_norms(product[:, width:]))
         self._image, triangle = linalg.tall_qr(product[:, :max_rank], overwrite=True)
         self._triangle = triangle[:width, :width]
-        return scipy.linalg.svdvals(self._triangle) if width else np.zeros(0)
+        return linalg.singular_values(self._triangle) if width else np.zeros(0)
 
     def _settled(self, values: Array, previous: Array, rank: int, eps: float) -> bool:
         if len(previous) < rank:
@@ -142,12 +141,3 @@ class Subspace:
         new, old = values[:rank].astype(float) / error, previous[:rank].astype(float) / error
         gains = np.where(new - old > 32 * eps * new.max(initial=0), (new - old) * (new + old), 0)
         return bool(gains.sum() <= _SETTLED)
-
-
-def upper_estimate(lengths: Array) -> float:
-    """The norm of E from the lengths of E g for Gaussian g, plus three standard errors."""
-    largest = lengths.max()
-    if largest == 0:
-        return 0.0
-    squares = (lengths / largest) ** 2
-    return float(largest * np.sqrt(squares.mean() + 3 * squares.std() / np.sqrt(len(squares) - 1)))

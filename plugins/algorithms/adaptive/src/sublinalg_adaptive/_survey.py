@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import scipy.linalg
 
 from sublinalg import linalg
 from sublinalg.protocols import Array
@@ -39,7 +38,7 @@ class Survey:
         linalg.subtract_product(residual, linalg.multiply(u_basis, inside), v_basis.T)
         self.correction = solve_both_sides(u_triangle, inside, v_triangle)
         core = linalg.multiply(u_triangle, v_triangle.T) + inside
-        self.values: Array = scipy.linalg.svdvals(core) if self.rank else np.zeros(0)
+        self.values: Array = linalg.singular_values(core) if self.rank else np.zeros(0)
         """The refitted approximation's singular values, roughly."""
         sizes = linalg.column_norms(residual)
         self.error = linalg.norm(sizes)

@@ -10,9 +10,8 @@ from sublinalg_adaptive._aim import Aim
 from sublinalg_adaptive._cross import AdaptiveCross, Cross
 from sublinalg_adaptive._repair import CROSS_REPAIRS_BEFORE_PASSES, MOST_REPAIRS, worth_repairing
 from sublinalg_adaptive._storage import (
-    BY_PRODUCTS,
-    STORED,
     THIN,
+    by_products,
     dense_svd,
     is_streamed,
     is_tiny,
@@ -53,7 +52,7 @@ def to_tolerance(matrix: Matrix, goal: Goal, rng: np.random.Generator) -> LowRan
 def _start(matrix: Matrix, aim: Aim, rng: np.random.Generator) -> Cross | Subspace:
     # At a rank that is a fair share of the side, a cross costs as much as a few passes.
     high_rank = aim.tol is None and (aim.rank or 0) >= max(min(matrix.shape) / 12, THIN)
-    if matrix.access in BY_PRODUCTS or (matrix.access == "memory" and high_rank):
+    if by_products(matrix) or (matrix.traits.held and high_rank):
         return _subspace(matrix, rng)
     return Cross(matrix, aim, AdaptiveCross().block_size, rng)
 
@@ -65,11 +64,11 @@ def _subspace(matrix: Matrix, rng: np.random.Generator) -> Subspace:
 def _advance_or_hand_over(cross: Cross, aim: Aim) -> Cross | Subspace:
     matrix = cross.matrix
     entries = math.prod(matrix.shape)
-    if matrix.access == "memory":
+    if matrix.traits.held:
         cross.advance(aim, stop_if_slow=True)
         if cross.reached and aim.misses <= CROSS_REPAIRS_BEFORE_PASSES:
             return cross
-    elif matrix.access in STORED:
+    elif matrix.traits.stored:
         most_reads = most_cross_reads(matrix)
         cross.advance(aim, most_reads=most_reads)
         if cross.reached or matrix.entries_read < most_reads:

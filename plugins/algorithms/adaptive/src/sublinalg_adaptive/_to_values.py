@@ -14,12 +14,11 @@ from sublinalg_adaptive._aim import Aim
 from sublinalg_adaptive._cross import AdaptiveCross, Cross
 from sublinalg_adaptive._glance import Glance
 from sublinalg_adaptive._gram import GRAM_NOISE, GramSolver, gram_fits
-from sublinalg_adaptive._lanczos import LanczosSolver, is_resident
+from sublinalg_adaptive._lanczos import LanczosSolver
 from sublinalg_adaptive._leading import Solver, leading_vectors, projection
 from sublinalg_adaptive._repair import CROSS_REPAIRS_BEFORE_PASSES, MOST_REPAIRS, worth_repairing
 from sublinalg_adaptive._storage import (
-    BY_PRODUCTS,
-    STORED,
+    by_products,
     dense_svd,
     fits,
     is_streamed,
@@ -54,7 +53,7 @@ def solver_for(
         return LanczosSolver(matrix, goal, rng)
     assert goal.rank is not None
     assert goal.value_tol is not None
-    large = matrix.access == "memory" and math.prod(matrix.shape) * min(matrix.shape) > _SINGLE_FROM
+    large = matrix.traits.held and math.prod(matrix.shape) * min(matrix.shape) > _SINGLE_FROM
     spread = glance.spread(goal.rank) if large and glance else 0.0
     noise = GRAM_NOISE * float(np.finfo(np.float32).eps)
     single = noise**2 <= goal.value_tol * _USUAL_GAP * spread**4
@@ -66,9 +65,9 @@ def _gram_suits(matrix: Matrix, goal: Goal) -> bool:
     # It is iterated on in turn, which for a square matrix takes half as long as Lanczos does.
     saved = 1 - short / (2 * long)
     largest = saved * (_LANCZOS_FLOPS + _LANCZOS_FLOPS_PER_VALUE * (goal.rank or 0))
-    if matrix.access == "distributed":
+    if matrix.traits.remote:
         largest = _LARGEST_SENT_GRAM
-    elif not is_resident(matrix):
+    elif not matrix.traits.resident:
         largest = max(largest, _LARGEST_STREAMED_GRAM)
     return short <= largest and passes.has_bands(matrix) and gram_fits(matrix, goal)
 
@@ -89,9 +88,9 @@ class _Policy:
     def shortcut(self) -> LowRank | None:
         """The result of a method that needs a fast decay, if there is one and the check agrees."""
         matrix = self.matrix
-        if matrix.access in BY_PRODUCTS:
+        if by_products(matrix):
             return None
-        gram = matrix.access in STORED and not self.skipping and _gram_suits(matrix, self.goal)
+        gram = matrix.traits.stored and not self.skipping and _gram_suits(matrix, self.goal)
         if gram or is_streamed(matrix, self.aim):
             return self._by_stream()
         if is_tiny(matrix, self.aim):
@@ -104,15 +103,16 @@ class _Policy:
 
     def by_passes(self) -> LowRank:
         matrix, goal = self.matrix, self.goal
-        streams = matrix.access in STORED and _gram_suits(matrix, goal)
-        if matrix.access in ("function", "chunked") and not streams and fits(matrix, goal):
+        streams = matrix.traits.stored and _gram_suits(matrix, goal)
+        dear = not (matrix.traits.resident or by_products(matrix))
+        if dear and not streams and fits(matrix, goal):
             matrix = as_matrix(matrix.to_dense())
         solver = solver_for(matrix, goal, self.rng, self.glance)
         if isinstance(solver, GramSolver) and self.begun is not None:
             solver.begun = (band for _, band in self.begun)
         leading = leading_vectors(matrix, goal, solver, self.rng)
         # For an array, the two passes that remain far outweigh the work for BLAS between them.
-        with passes.iterating(matrix) if matrix.access == "memory" else contextlib.nullcontext():
+        with passes.iterating(matrix) if matrix.traits.held else contextlib.nullcontext():
             result = leading.triplets(matrix)
             if goal.check is None or leading.stalled or (estimate := goal.check(result)).values_met:
                 return result
@@ -141,7 +141,7 @@ class _Policy:
     def _by_cross(self) -> LowRank | None:
         matrix, goal = self.matrix, self.goal
         aim = self.aim
-        most_reads = most_cross_reads(matrix) if matrix.access in STORED else math.inf
+        most_reads = most_cross_reads(matrix) if matrix.traits.stored else math.inf
         asked = self.skipping and goal.sampled_value_tol == self.value_tol
         if self.skipping:
             # The default of a sampled check is met as a rule, and is left to repair where not.
@@ -179,7 +179,7 @@ class _Policy:
         """Whether its error is within this `share` of the last value, by default `value_tol`."""
         values = method.wide().svd(copy=False)[1]
         enough = (share or self.value_tol) * self.aim.last_value(values)
-        return method.error <= 1.3 * enough or self.aim.is_rounding(
+        return method.error <= Aim.SAMPLE_MARGIN * enough or self.aim.is_rounding(
             method.error, linalg.norm(values)
         )
 
@@ -198,4 +198,4 @@ class _Policy:
 
 def _as_tile(matrix: Matrix, span: slice, band: Array) -> tuple[slice, slice, Array]:
     whole = slice(0, band.shape[1])
-    return (whole, span, band.T) if matrix.shape[0] < matrix.shape[1] else (span, whole, band)
+    return (whole, span, band.T) if passes.is_wide(matrix) else (span, whole, band)

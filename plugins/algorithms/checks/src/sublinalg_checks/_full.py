@@ -2,21 +2,23 @@
 
 import math
 import operator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
 from sublinalg import Matrix, linalg, options
+from sublinalg.passes import is_wide
 from sublinalg.protocols import Approximation, ErrorEstimate
 from sublinalg_checks._verdict import (
     Norms,
-    is_wide,
     reduce_to_residual,
     relative_errors,
     shifts_of,
     worst_first,
 )
+
+_PROBES = 12  # see the probabilities below
 
 
 @attrs.frozen(kw_only=True)
@@ -34,7 +36,11 @@ class FullCheck:
 
     sublinear: ClassVar[bool] = False
 
-    probes: int = attrs.field(default=12, validator=options.integer(1))
+    probes: int = attrs.field(default=_PROBES, validator=options.integer(1))
+
+    def as_job(self) -> dict[str, Any] | None:
+        """A backend also steers by its probes, and so needs no fewer than the default."""
+        return {"thorough": True, "probes": self.probes} if self.probes >= _PROBES else None
 
     def estimate(
         self, matrix: Matrix, approximation: Approximation, rng: np.random.Generator
@@ -42,7 +48,7 @@ class FullCheck:
         # Probes of the longer side show what the error does to the vectors of the shorter one.
         first, second = ("matmat", "rmatmat") if is_wide(matrix) else ("rmatmat", "matmat")
         estimate = self._probe(matrix, approximation, first, rng)
-        if matrix.access != "operator":
+        if matrix.traits.cheap_entries:
             return estimate
         # An operator's two products are separate code, and the result must agree with both.
         other = self._probe(matrix, approximation, second, rng)

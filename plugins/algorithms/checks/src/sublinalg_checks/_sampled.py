@@ -7,17 +7,20 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from sublinalg import LowRank, Matrix, linalg, options
+from sublinalg import Matrix, linalg, options
+from sublinalg.passes import is_wide
 from sublinalg.protocols import Approximation, Array, ErrorEstimate
 from sublinalg_checks._verdict import (
     Norms,
-    is_wide,
+    discarded_of,
+    has_svd,
     reduce_to_residual,
     relative_errors,
     shifts_of,
     worst_first,
 )
 
+_SAMPLES = 12  # as many lines as the full check has probes
 _MOST_DRAWS = 8
 _GUIDE_TERMS = 4
 _FAINTNESS_PROBES = 3
@@ -26,7 +29,6 @@ _NET_LINES_PER_TERM = 4
 # noise, and by 0.1 as a rule. Even if all of it did, the estimate would be over a third of that.
 # The share rises to 1 for a term that is all error.
 _ALIGNMENT = 0.4
-_ROUNDING_LEVEL = 100  # in units of eps
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -49,7 +51,11 @@ class SampledCheck:
 
     sublinear: ClassVar[bool] = True
 
-    samples: int = attrs.field(default=12, validator=options.integer(3))
+    samples: int = attrs.field(default=_SAMPLES, validator=options.integer(3))
+
+    def as_job(self) -> dict[str, Any] | None:
+        """A backend samples whole chunks, which stand in for the default and for no other count."""
+        return {"thorough": False} if self.samples == _SAMPLES else None
 
     def estimate(
         self, matrix: Matrix, approximation: Approximation, rng: np.random.Generator
@@ -89,7 +95,7 @@ class SampledCheck:
         side = int(is_wide(matrix))
         _, seen, norm = verdicts[side]
         shifts = (rows, cols)[side].shifts
-        if shifts is not None and isinstance(approximation, LowRank):
+        if shifts is not None and has_svd(approximation):
             undrawn = math.hypot(covers[side][1][-1], known[-1])
             shifts = _likely_shifts(shifts, approximation, side, used[side], undrawn, norm)
             shifts *= unexplained / seen if seen else 1  # for what only the other covers saw
@@ -110,11 +116,11 @@ class SampledCheck:
 
 
 def _likely_shifts(
-    shifts: Array, approximation: LowRank, side: int, used: Array, undrawn: float, norm: float
+    shifts: Array, approximation: Any, side: int, used: Array, undrawn: float, norm: float
 ) -> Array:
     """From those that the fresh lines show, and the error `undrawn` in the `used` ones."""
     u, values, vh = approximation.svd(copy=False)
-    if shifts.max(initial=0) <= _ROUNDING_LEVEL * np.finfo(values.dtype).eps * norm:
+    if shifts.max(initial=0) <= linalg.Rounding.USUAL * np.finfo(values.dtype).eps * norm:
         return shifts  # it is a projection, and so moves nothing in the other lines either
     # Those move a value by as much as its vector lies in them.
     shifts = np.hypot(shifts, undrawn * linalg.column_norms((u, vh.T)[side][used]))
@@ -127,7 +133,7 @@ def _diagonal(matrix: Matrix, approximation: Approximation) -> tuple[Array, Arra
 
     The residual of a semidefinite matrix is largest there, so no point of a kernel escapes it.
     """
-    square = matrix.shape[0] == matrix.shape[1] and isinstance(approximation, LowRank)
+    square = matrix.shape[0] == matrix.shape[1] and has_svd(approximation)
     entries = matrix.diagonal() if square else None
     if entries is None:
         return np.zeros(len(Norms._fields)), np.zeros(0)
@@ -166,7 +172,7 @@ def _submatrix(
     rng: np.random.Generator,
 ) -> tuple[Array, Array, Array]:
     """The `Norms` of fresh rows at fresh columns, from a submatrix; its columns; their errors."""
-    rank = approximation.rank if isinstance(approximation, LowRank) else 0
+    rank = approximation.rank if has_svd(approximation) else 0
     count = max(math.isqrt(2 * sum(matrix.shape)), _NET_LINES_PER_TERM * rank)
     (rows, row_weights), (cols, col_weights) = (
         linalg.stratified_sample(size, min(count, size // 3), rng, exclude=seen)
@@ -182,9 +188,9 @@ def _submatrix(
 
 def _guides(approximation: Approximation) -> tuple[Array | None, Array | None]:
     """The finest singular vectors known: the error tends to sit where they do."""
-    if not isinstance(approximation, LowRank):
+    if not has_svd(approximation):
         return None, None
-    cut = approximation.discarded
+    cut = discarded_of(approximation)
     u, _, vh = (cut if cut and cut.rank else approximation).svd(copy=False)
     return u[:, -_GUIDE_TERMS:], vh[-_GUIDE_TERMS:].T
 

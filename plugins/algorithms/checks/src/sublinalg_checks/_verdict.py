@@ -2,12 +2,27 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeGuard
 
 import numpy as np
 
-from sublinalg import Hierarchical, LowRank, Matrix, linalg
+from sublinalg import linalg
 from sublinalg.protocols import Approximation, Array
+
+
+class _Factored(Approximation, Protocol):
+    @property
+    def rank(self) -> int: ...
+
+    def svd(self, *, copy: bool) -> tuple[Array, Array, Array]: ...
+
+
+def has_svd(approximation: object) -> TypeGuard[_Factored]:
+    return hasattr(approximation, "svd")
+
+
+def discarded_of(approximation: Approximation) -> _Factored | None:
+    return getattr(approximation, "discarded", None)
 
 
 class Norms(NamedTuple):
@@ -29,7 +44,7 @@ def reduce_to_residual(
     """
     lengths = np.zeros((len(Norms._fields), residual.shape[1]))
     lengths[0] = linalg.column_norms(residual)
-    discarded = approximation.discarded if isinstance(approximation, LowRank) else None
+    discarded = discarded_of(approximation)
     for row, part in ((1, approximation), (3, discarded)):
         if part is not None:
             sketched = sketch(part)
@@ -53,23 +68,19 @@ def _corrected(known: float, known_sketched: float, sketched: float, difference:
 
 
 def _exact_norm(part: object) -> float:
-    return linalg.norm(part.svd(copy=False)[1]) if isinstance(part, LowRank) else 0.0
+    return linalg.norm(part.svd(copy=False)[1]) if has_svd(part) else 0.0
 
 
 def relative_errors(norms: Norms, approximation: Approximation) -> tuple[float, float, float]:
     """The relative error, the part of it that truncation does not explain, and the norm of A."""
-    cut = _exact_norm(approximation.discarded) if isinstance(approximation, LowRank) else 0.0
+    cut = _exact_norm(discarded_of(approximation))
     error = _corrected(cut, norms.discarded, norms.residual, norms.unexplained)
     scale = _corrected(_exact_norm(approximation), norms.approximation, norms.matrix, error)
-    if isinstance(approximation, Hierarchical) and 2 * error < approximation.norm():
+    if hasattr(approximation, "norm") and 2 * error < approximation.norm():
         scale = approximation.norm()  # a sample may miss the diagonal, where most of it sits
     if scale == 0:
         return (math.inf, math.inf, 0.0) if error else (0.0, 0.0, 0.0)
     return error / scale, norms.unexplained / scale, scale
-
-
-def is_wide(matrix: Matrix) -> bool:
-    return matrix.shape[0] < matrix.shape[1]
 
 
 def shifts_of(approximation: Approximation, sketch: Array, *, left: bool) -> Array | None:
@@ -77,7 +88,7 @@ def shifts_of(approximation: Approximation, sketch: Array, *, left: bool) -> Arr
 
     With `left`, of E^H u from E G.
     """
-    if not isinstance(approximation, LowRank):
+    if not has_svd(approximation):
         return None
     u, _, vh = approximation.svd(copy=False)
     along = linalg.adjoint_multiply(u, sketch) if left else linalg.multiply(vh, sketch)

@@ -17,7 +17,7 @@ _LEAST_PANEL = 128
 
 
 def _tile_shape(matrix: Matrix, m: int, n: int) -> tuple[int, int]:
-    if matrix.access == "operator":  # a product gives a whole line, however little is kept
+    if not matrix.traits.cheap_entries:  # a product gives a whole line, however little is kept
         long, short = max(m, n), max(_TILE_SIDE**2 // max(m, n), _LEAST_LINES)
     else:
         short = max(min(m, n, _TILE_SIDE), 1)
@@ -55,7 +55,7 @@ def frobenius(
 ) -> tuple[float, float, Array]:
     m, n = matrix.shape
     panel = max(math.isqrt(m + n), _LEAST_PANEL)
-    sparse = matrix.access == "sparse" and min(m, n) > 4 * panel
+    sparse = matrix.traits.sparse and min(m, n) > 4 * panel
     factored = approximation if sparse and isinstance(approximation, LowRank) else None
     size, missed = 0.0, np.zeros(n)
     for top in range(0, m, m if factored is None else panel):

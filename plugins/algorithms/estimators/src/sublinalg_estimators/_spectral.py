@@ -30,7 +30,7 @@ def spectral(
     start = rng.standard_normal((matrix.shape[1], _BLOCK)).astype(wide)
     size, _ = _largest(matrix.matmat, matrix.rmatmat, start, 0.0)
     # Products with a double-precision block are in double, unless an operator does otherwise.
-    eps = float(np.finfo(matrix.dtype if matrix.access == "operator" else wide).eps)
+    eps = float(np.finfo(wide if matrix.traits.cheap_entries else matrix.dtype).eps)
     missed, vector = _largest(
         lambda x: matrix.matmat(x) - approximation.matmat(x),
         lambda y: matrix.rmatmat(y) - approximation.rmatmat(y),

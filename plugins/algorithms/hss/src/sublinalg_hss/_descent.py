@@ -3,11 +3,12 @@
 import numba
 import numpy as np
 
+from sublinalg import storage
 from sublinalg.protocols import Array
 
 _TINY = float(np.finfo(float).tiny)
 _MOST_TO_COUNT = 32  # so few are ranked faster by comparing all pairs than by sorting
-_compile = numba.njit(nogil=True, cache=True, error_model="numpy")
+_compile = storage.caching(numba.njit, nogil=True, error_model="numpy")
 
 
 def _apparent_sizes(

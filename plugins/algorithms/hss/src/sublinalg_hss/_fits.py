@@ -10,7 +10,7 @@ from sublinalg.protocols import Array
 from sublinalg_hss._gram import Interpolator
 from sublinalg_hss._outside import Lines
 
-_ROUNDING_LEVEL = 6  # in units of eps
+_PIVOT_NOISE = 6  # in units of eps; a pivot of QR overrates the singular value that it stands for
 # Calls to LAPACK cost more than the work on a small node; a few nodes do not repay compiling.
 _LARGEST_COMPILED, _FEWEST_COMPILED = 128, 128
 _NODES_PER_TASK = 16
@@ -44,7 +44,7 @@ class Fits:
         self.pivots = np.zeros((nodes, size), np.intp)
         self.coefficients = np.zeros((nodes, size, cap), dtype)
         self.ranks, self.errors = np.zeros(nodes, np.intp), np.zeros(nodes)
-        self._noise = _ROUNDING_LEVEL * float(np.finfo(dtype).eps)
+        self._noise = _PIVOT_NOISE * float(np.finfo(dtype).eps)
         small = size <= _LARGEST_COMPILED and level >= _FEWEST_COMPILED
         self._interpolator = None if small and dtype.kind == "f" else Interpolator(dtype)
 

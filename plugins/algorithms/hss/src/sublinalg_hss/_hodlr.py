@@ -66,10 +66,8 @@ class HODLR:
         m, n = len(rows), len(cols)
         if goal.tol == math.inf:
             return LowRank(np.zeros((m, 0), matrix.dtype), np.zeros((0, n), matrix.dtype))
-        block = Matrix.from_function(
-            lambda i, j: matrix.block(rows[i], cols[j]), (m, n), dtype=matrix.dtype
-        )
-        thorough = matrix.access == "memory" or m * n <= _MOST_ENTRIES_TO_CHECK
+        block = matrix.part(rows, cols)
+        thorough = matrix.traits.held or m * n <= _MOST_ENTRIES_TO_CHECK
 
         def check(result: LowRank) -> ErrorEstimate:
             estimator = registry.estimators.create("full" if thorough else "sampled")

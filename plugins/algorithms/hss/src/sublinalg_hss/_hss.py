@@ -17,7 +17,6 @@ _FIRST_WIDTH = 4
 _REPAIRS = 3
 _SUSPECTS, _SUSPECTS_AT_ONCE = 64, 8
 _MOST_ROWS_TO_READ_WHOLE = 2**14
-_ROUNDING_LEVEL = 200  # in units of eps
 
 
 @attrs.frozen(kw_only=True)
@@ -44,6 +43,16 @@ class HSS:
     leaf_size: int = attrs.field(default=64, validator=options.integer(2))
     repair: bool = attrs.field(default=True, validator=options.boolean())
 
+    def remedy(self, request: Request) -> str:
+        if not self.repair:
+            return "Raise `tol`, or use the default compressor, which repairs its result."
+        if request.points is not None:
+            return "Repair did not get there: large entries join distant points. Raise `tol`."
+        return (
+            "Repair did not get there. The likely cause is rows that are not ordered by position: "
+            "give their `points`, or raise `tol`."
+        )
+
     def compress(self, matrix: Matrix, request: Request, rng: np.random.Generator) -> Hierarchical:
         leaves = read_leaves(matrix, request, self.leaf_size)
         if leaves.depth == 0:
@@ -67,7 +76,7 @@ class HSS:
         if not self.repair or request.check is None or request.tol is None:
             return best
 
-        attainable = max(tol, _ROUNDING_LEVEL * float(np.finfo(matrix.dtype).eps))
+        attainable = max(tol, linalg.Rounding.UNATTAINABLE * float(np.finfo(matrix.dtype).eps))
         result, seen = best, request.check(best)
         least = seen.error
         for attempt in range(1, _REPAIRS + 1):

@@ -7,11 +7,14 @@ of `Fits`, and `nodes`, which says whose sample each is.
 import numba
 import numpy as np
 
+from sublinalg import storage
 from sublinalg.protocols import Array
 
 _NEGLIGIBLE = 1e-100  # of the matrix's norm; flushing it keeps slow subnormal numbers away
 
-_compile = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_compile = storage.caching(
+    numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}
+)
 
 
 def _weigh(block: Array, own: Array, others: Array, work: Array, squares: Array) -> None:

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sublinalg import linalg
 from sublinalg.hierarchy import Level, Request
 from sublinalg.protocols import Array
-
-_ROUNDING_LEVEL = 4  # in units of eps
 
 
 class Factors(NamedTuple):
@@ -32,7 +31,7 @@ def nest(factors: list[Factors], used: Array, request: Request) -> list[Level]:
         np.concatenate([part.reshape(*used.shape, part.shape[2]) for part in parts], axis=2)
         for parts in ([level.left for level in factors], [level.right for level in factors])
     ]
-    noise = _ROUNDING_LEVEL * np.finfo(carried[0].dtype).eps
+    noise = linalg.Rounding.NOISE * np.finfo(carried[0].dtype).eps
     levels, shapes = [], []
     for height, level in enumerate(factors):
         nodes, size = carried[0].shape[:2]
@@ -44,7 +43,7 @@ def nest(factors: list[Factors], used: Array, request: Request) -> list[Level]:
                 above.values[(node >> up) ^ side] for up, above in enumerate(factors[height:])
             ]
             weighted = stack * (np.hstack(values) / scale)[:, None]
-            spectra.append(np.linalg.svd(weighted, full_matrices=False))
+            spectra.append(_svds(weighted))
         needed = max(np.count_nonzero(s > noise * s[:, :1], axis=1).max() for _, s, _ in spectra)
         rank = min(int(needed), request.affordable_rank(nodes, shapes))
         row_bases, col_bases = bases = [u[:, :, :rank].copy() for u, _, _ in spectra]
@@ -61,3 +60,10 @@ def nest(factors: list[Factors], used: Array, request: Request) -> list[Level]:
         shape = nodes // 2, 2 * rank, left.shape[2] - own
         carried = [stack[..., own:].reshape(shape) for stack in (left, right)]
     return levels
+
+
+def _svds(stack: Array) -> tuple[Array, ...]:
+    try:
+        return tuple(np.linalg.svd(stack, full_matrices=False))  # noqa: TID251 (one call for all)
+    except np.linalg.LinAlgError:
+        return tuple(map(np.stack, zip(*map(linalg.svd, stack), strict=True)))

@@ -13,7 +13,7 @@ from sublinalg_hss._outside import Outside
 Symmetry: TypeAlias = Literal["symmetric", "hermitian"] | None
 
 _PILOT_LEAVES, _PILOT_WIDTH = 16, 4
-_ROUNDING_LEVEL = 8  # in units of eps
+_ASYMMETRY = 2 * linalg.Rounding.NOISE  # an entry and its mirror are rounded separately
 
 
 def _norm(stack: Array) -> float:
@@ -37,7 +37,7 @@ def survey(
     norm = math.hypot(_norm(leaves.diagonal), *sizes[:-1]) or float(sizes[-1])
     linalg.require_representable(norm, leaves.diagonal)
 
-    allowed = max(tol / 100, _ROUNDING_LEVEL * float(np.finfo(matrix.dtype).eps)) * norm
+    allowed = max(tol / 100, _ASYMMETRY * float(np.finfo(matrix.dtype).eps)) * norm
     # Every leaf is probed, since a few rows, such as boundary conditions, can break the symmetry.
     probe = np.asarray(rng.standard_normal(leaves.indices.shape[1]), leaves.diagonal.real.dtype)
     pairs = (rows, cols), (leaves.diagonal @ probe, probe @ leaves.diagonal)

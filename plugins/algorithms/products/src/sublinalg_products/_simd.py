@@ -4,7 +4,6 @@ The loops keep a short row of numbers in registers while they run over a long on
 vectorize that by itself, so their bodies are written in LLVM's own vectors, for any processor.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -12,6 +11,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
+from sublinalg import storage
 from sublinalg.protocols import Array
 
 _CACHE_LINE = 64
@@ -19,11 +19,7 @@ _INDEX = ir.IntType(32)
 _FUSABLE = ("contract",)
 
 
-def compiled(function: Callable[..., None]) -> Any:
-    try:
-        return numba.njit(nogil=True, cache=True)(function)
-    except RuntimeError:  # there is no folder in which numba may keep it
-        return numba.njit(nogil=True)(function)
+compiled = storage.caching(numba.njit, nogil=True)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:

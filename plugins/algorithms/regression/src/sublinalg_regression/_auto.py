@@ -5,10 +5,11 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
+from sublinalg.linalg import triangle_of
 from sublinalg.regression import Fit, Problem
 from sublinalg_regression._checks import FactoredEstimate
 from sublinalg_regression._direct import Direct
-from sublinalg_regression._factor import Factor, FactoredFit, triangle_of
+from sublinalg_regression._factor import Factor, FactoredFit
 from sublinalg_regression._passes import sample_rows
 from sublinalg_regression._precondition import SketchAndPrecondition, refine
 from sublinalg_regression._sketch_and_solve import rows_for
@@ -39,7 +40,11 @@ class Auto:
 
     def solve(self, problem: Problem, rng: np.random.Generator) -> Fit:
         m, d = problem.matrix.shape
-        if problem.tol is None or m * d * d <= _SMALL_WORK or problem.matrix.access == "operator":
+        if (
+            problem.tol is None
+            or m * d * d <= _SMALL_WORK
+            or not problem.matrix.traits.cheap_entries
+        ):
             return _from_all_rows(problem, rng)
         count = rows_for(problem.tol, d)
         for _ in range(_MOST_SAMPLES):
@@ -62,15 +67,16 @@ class Auto:
             if estimate.error <= problem.tol:
                 return fit
             count *= _GROWTH
-        return (
-            _from_all_rows(problem, rng) if problem.matrix.access in ("memory", "sparse") else fit
-        )
+        return _from_all_rows(problem, rng) if problem.matrix.traits.resident else fit
+
+    def remedy(self, problem: Problem) -> str:
+        return "Repair did not get there. Raise or give `tol`, or use solver='direct'."
 
 
 def _from_all_rows(problem: Problem, rng: np.random.Generator) -> Fit:
-    (m, d), access = problem.matrix.shape, problem.matrix.access
-    cheap_passes = access in ("sparse", "operator") or (
-        access == "memory" and d >= _ITERATE_FROM_COLUMNS and problem.rhs.shape[1] <= d // 16
+    (m, d), traits = problem.matrix.shape, problem.matrix.traits
+    cheap_passes = traits.cheap_products or (
+        traits.in_place and d >= _ITERATE_FROM_COLUMNS and problem.rhs.shape[1] <= d // 16
     )
     iterate = cheap_passes and m >= _ITERATE_FROM_ASPECT * d and m * d * d > _SMALL_WORK
     return (SketchAndPrecondition() if iterate else Direct()).solve(problem, rng)

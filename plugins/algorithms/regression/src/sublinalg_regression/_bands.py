@@ -5,9 +5,10 @@ import functools
 import numpy as np
 
 from sublinalg import linalg
+from sublinalg.linalg import triangle_of
 from sublinalg.protocols import Array
 from sublinalg.regression import Problem
-from sublinalg_regression._factor import Factor, require_memory, triangle_of, wide_dtype
+from sublinalg_regression._factor import Factor, require_memory, wide_dtype
 from sublinalg_regression._sums import dense_gradient
 
 _PANEL_ENTRIES = 2**20

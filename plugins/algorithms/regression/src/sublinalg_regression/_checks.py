@@ -7,10 +7,11 @@ import attrs
 import numpy as np
 
 from sublinalg import linalg
+from sublinalg.linalg import triangle_of
 from sublinalg.protocols import Array
 from sublinalg.regression import Fit, Problem, ResidualEstimate
 from sublinalg_regression._direct import exact_factor
-from sublinalg_regression._factor import Factor, FactoredFit, triangle_of
+from sublinalg_regression._factor import Factor, FactoredFit
 from sublinalg_regression._iterate import Descent, Point, rhs_scales
 from sublinalg_regression._passes import sample_rows, sketched_factor
 from sublinalg_regression._wide import WideFit, WideProblem

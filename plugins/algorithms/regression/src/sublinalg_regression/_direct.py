@@ -5,6 +5,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
+from sublinalg.linalg import triangle_of
 from sublinalg.regression import Fit, Problem
 from sublinalg_regression._bands import folded_factor
 from sublinalg_regression._factor import (
@@ -12,7 +13,6 @@ from sublinalg_regression._factor import (
     FactoredFit,
     require_memory,
     rounded,
-    triangle_of,
     wide_dtype,
 )
 from sublinalg_regression._passes import panels, read_rows
@@ -47,7 +47,7 @@ def exact_factor(problem: Problem) -> Factor:
     m, d = problem.matrix.shape
     width = d + problem.rhs.shape[1]
     # An operator gives all rows of a column at once, so it is read in one piece.
-    least = m if problem.matrix.access == "operator" else 8 * d
+    least = 8 * d if problem.matrix.traits.cheap_entries else m
     require_memory(problem, min(m, least + width), "A dense factorization")
     triangle, count = np.zeros((0, width), wide_dtype(problem)), 0
     for rows in panels(problem, "factoring", least):

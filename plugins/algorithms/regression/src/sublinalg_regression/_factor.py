@@ -9,12 +9,12 @@ import numpy as np
 import scipy.linalg
 
 from sublinalg import InputError, linalg
+from sublinalg.linalg import triangle_of
 from sublinalg.protocols import Array
 from sublinalg.regression import Fit, Problem
 from sublinalg_regression._shortest import is_harmless, without
 
 _NOT_TALL = "for a large matrix that is not tall, use scipy.sparse.linalg.lsmr"
-_SUMMED_ROWS = 512
 
 
 def wide_dtype(problem: Problem) -> np.dtype:
@@ -46,20 +46,6 @@ def scaling_lengths(norms: Array) -> Array:
     """What to divide columns of these `norms` by. An empty one is given the longest's length."""
     present = norms > np.finfo(float).tiny
     return np.where(present, norms, norms.max() if present.any() else 1)[:, None]
-
-
-def triangle_of(stacked: Array) -> Array:
-    """The R of a QR factorization; `stacked`, in Fortran order, is overwritten."""
-    size = min(stacked.shape)
-    # In a sum of equal terms, as of a one-hot column, rounding grows with the length and would
-    # pass for rank. A tree of factorizations keeps the sums short.
-    if (count := len(stacked) // max(_SUMMED_ROWS, 20 * size)) > 1:
-        parts = [triangle_of(part.copy("F")) for part in np.array_split(stacked, count)]
-        return triangle_of(np.asfortranarray(np.vstack(parts)))
-    # Twice as fast as geqrf on a tall array.
-    geqrt: Any = scipy.linalg.get_lapack_funcs("geqrt", (stacked,))
-    factored: Array = geqrt(min(size, 32 + size // 12), stacked, overwrite_a=True)[0]
-    return np.triu(factored[:size])
 
 
 class Factor:

@@ -3,6 +3,7 @@
 import numba
 import numpy as np
 
+from sublinalg import storage
 from sublinalg.protocols import Array
 
 _TILE_ROWS = 512
@@ -80,7 +81,7 @@ def _fused_by_columns(at: Array, first: int, x: Array, residual: Array, gradient
 
 
 # Reordering sums lets them vectorize; inf and NaN must still spread.
-_compile = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+_compile = storage.caching(numba.njit, nogil=True, fastmath={"reassoc", "contract"})
 add_signed_rows = _compile(_add_signed_rows)
 fused_by_rows = _compile(_fused_by_rows)
 fused_by_columns = _compile(_fused_by_columns)

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from sublinalg import drawn, hooks, linalg, threads
+from sublinalg.linalg import triangle_of
 from sublinalg.protocols import Array
 from sublinalg.regression import Problem
 from sublinalg_regression._bands import folded_descent, folded_factor
-from sublinalg_regression._factor import Factor, require_memory, triangle_of, wide_dtype
+from sublinalg_regression._factor import Factor, require_memory, wide_dtype
 from sublinalg_regression._sums import dense_gradient, sparse_gradient
 
 _PANEL_ENTRIES = 2**20
@@ -68,13 +69,13 @@ def sketched_factor(problem: Problem, size: int, nonzeros: int, rng: np.random.G
         codes = rng.integers(2 * group, size=(count, nonzeros), dtype=np.int32)
         return codes + np.arange(nonzeros, dtype=np.int32) * (2 * group)
 
-    if matrix.access == "sparse":
+    if matrix.traits.sparse:
         codes, signs = draw(m), np.array([1, -1], sketch.real.dtype)
         rows = np.broadcast_to(np.arange(m)[:, None], codes.shape)
         multiplier = drawn.from_entries((m, len(sketch)), rows, codes >> 1, signs[codes & 1])
         sketch[:, :d] = matrix.sketch_rows(multiplier)
         _add_rows(problem.rhs.to_dense(), codes, sketch[:, d:])
-    elif (array := matrix.read_in_place()) is not None or matrix.access == "operator":
+    elif (array := matrix.read_in_place()) is not None or not matrix.traits.cheap_entries:
         codes = draw(m)
         for cols in pieces(d, d if array is not None else max(_PANEL_ENTRIES // m, 16)):
             _add_rows(
@@ -124,10 +125,10 @@ def descend(problem: Problem, x: Array, rhs_scales: Array | None) -> tuple[Array
         pull, norms = folded_descent(problem, x, rhs_scales)
         return gradient + pull, norms
     large = math.prod(matrix.shape) >= _COMPILED_FROM and x.shape[1] <= _MOST_FUSED
-    if matrix.access in ("sparse", "operator"):
+    if matrix.traits.cheap_products:
         residual = rhs(slice(0, matrix.shape[0])) - matrix.matmat(x)
         # Only a true residual's gradient cancels to rounding; a step's is spared the care.
-        cancels = matrix.access == "sparse" and rhs_scales is not None
+        cancels = matrix.traits.sparse and rhs_scales is not None
         gradient += sparse_gradient(matrix, residual) if cancels else matrix.rmatmat(residual)
         return gradient, linalg.column_norms(residual)
     array = matrix.read_in_place()

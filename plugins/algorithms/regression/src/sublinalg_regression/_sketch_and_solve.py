@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from sublinalg import InputError, linalg, options, registry
+from sublinalg.linalg import triangle_of
 from sublinalg.protocols import Multiplier
 from sublinalg.regression import Fit, Problem, ResidualCheck
 from sublinalg_regression._checks import allowance
@@ -14,7 +15,6 @@ from sublinalg_regression._factor import (
     Factor,
     FactoredFit,
     require_memory,
-    triangle_of,
     wide_dtype,
 )
 

@@ -7,9 +7,10 @@ import numpy as np
 import scipy.linalg
 
 from sublinalg import linalg
+from sublinalg.linalg import triangle_of
 from sublinalg.protocols import Array
 from sublinalg.regression import Fit, Problem
-from sublinalg_regression._factor import require_memory, scaling_lengths, triangle_of, wide_dtype
+from sublinalg_regression._factor import require_memory, scaling_lengths, wide_dtype
 from sublinalg_regression._shortest import is_harmless
 
 

@@ -51,6 +51,30 @@ class ArrayBackend:
         product = np.asfortranarray(np.vstack(plan.run(bands)[0]))
         return product.conj() if adjoint else product
 
+    def part(self, rows: Array | slice, cols: Array | slice) -> "ArrayBackend":
+        return ArrayBackend(self._grid.array[rows][:, cols])
+
+    def affine(
+        self, row_scales: Array | None, col_scales: Array | None, update: tuple[Array, Array] | None
+    ) -> "ArrayBackend":
+        array, given = self._grid.array, (row_scales, col_scales, *(update or (None, None)))
+        dtype = np.result_type(self.dtype, *(one for one in given if one is not None))
+        arguments: list[Any] = []
+        for one, axis in zip(given, (0, 1, 0, 1), strict=True):
+            if one is None:
+                arguments += [None, None]
+            else:  # cut as the chunks are, so that each task gets its own piece alone
+                pieces = dask.array.from_array(
+                    one, (array.chunks[axis], -1)[: one.ndim], name=False
+                )
+                arguments += [pieces, ("ik", "jk")[axis][: one.ndim]]
+        meta = np.zeros((0, 0), dtype)
+        return ArrayBackend(
+            dask.array.blockwise(
+                _passes.altered, "ij", array, "ij", *arguments, concatenate=True, meta=meta
+            )
+        )
+
     def split(self, column: int) -> tuple["ArrayBackend", "ArrayBackend"]:
         array = self._grid.array
         others = dask.array.concatenate([array[:, :column], array[:, column + 1 :]], axis=1)

@@ -25,7 +25,6 @@ from sublinalg_dask._plan import current_client
 _CONNECTING_SECONDS = 5
 _CHUNK_BYTES = 2**25
 _SMALL_FILE = 2**22  # entries; read here sooner than the workers are told of them
-_LAZY = ("mapped", "chunked")
 
 
 def distributed_matrix(source: Any, variable: str | None, chunks: Any) -> sla.Matrix:
@@ -34,11 +33,11 @@ def distributed_matrix(source: Any, variable: str | None, chunks: Any) -> sla.Ma
     if isinstance(source, dask.array.Array) and chunks is not None:
         source = source.rechunk(_chunks(sla.as_matrix(source), chunks)[: source.ndim])
     matrix = sla.as_matrix(source, variable=variable)
-    if matrix.access == "distributed":
+    if matrix.traits.remote:
         return matrix
-    if matrix.access in _LAZY and isinstance(source, str | os.PathLike):
+    if matrix.traits.stored and isinstance(source, str | os.PathLike):
         return _from_file(matrix, Path(source).expanduser(), variable, chunks)
-    if matrix.access != "function":
+    if not matrix.traits.computed:
         raise sla.InputError(
             "Only a function, or the path of a .npy, HDF5 or Zarr file, can be read on the "
             "workers. Pass this matrix as it is, or through dask.array.from_array."
@@ -120,7 +119,7 @@ class _FilesOnWorkers:
         matrix = yield
         if matrix is None or not isinstance(source, Path) or current_client() is None:
             return matrix
-        large = matrix.access in _LAZY and math.prod(matrix.shape) > _SMALL_FILE
+        large = matrix.traits.stored and math.prod(matrix.shape) > _SMALL_FILE
         return _from_file(matrix, source, variable, None) if large else matrix
 
 
@@ -144,10 +143,11 @@ def connected(address: str, task: str) -> Iterator[None]:
             f"Cannot reach a Dask scheduler at {address!r}: {error}. Start one with "
             "`dask scheduler`, and give the address that it prints."
         ) from error
-    # A compressor asks for many small blocks, each of which would cost whole chunks.
-    files = (
-        contextlib.nullcontext() if task == "hierarchical" else sla.hooks.using(_FilesOnWorkers())
+    # Each small block would cost whole chunks.
+    here = task in sla.registry.tasks.names() and getattr(
+        sla.registry.tasks.get(task), "small_blocks", False
     )
+    files = contextlib.nullcontext() if here else sla.hooks.using(_FilesOnWorkers())
     with client, client.as_current(), files:
         if not client.nthreads():
             warnings.warn(

@@ -16,21 +16,22 @@ import scipy.linalg
 
 import sublinalg as sla
 from sublinalg import linalg
+from sublinalg.linalg import Aim, Rounding
 from sublinalg.protocols import Array
 from sublinalg_dask import _passes
 from sublinalg_dask._grid import Grid
 from sublinalg_dask._plan import Plan, inline
-from sublinalg_dask._tall import Tall, quotient_scale, significant
+from sublinalg_dask._tall import Tall, quotient_scale
 
-_FIRST_WIDTH, _OVERSAMPLING, _SPARE_TERMS = 96, 16, 4
+_FIRST_WIDTH = 96  # each round waits for the cluster, so the first is wide enough for most
+_OVERSAMPLING = 16  # beyond the rank; the usual 10, up to a size that BLAS likes
+_SPARE_TERMS = 4  # past the last that the sketch finds needed, as it may be a little off
+# A sketch takes both end bands and one between at least; and otherwise adds 3% to a pass.
 _LEAST_BANDS, _MOST_BANDS, _BAND_SHARE = 3, 64, 1 / 32
-_MOST_COLUMN_SHARE = 1 / 4
-# Errors add in squares: these shares of `tol`, and of the error that a rank forces, cost little.
-_SHARE_OF_TOL, _SHARE_OF_TAIL = 0.4, 0.1
-_MARGIN, _EXTRA_RANK = 0.98, 1.1
-_LEAST_ERROR, _ROUNDING_LEVEL = 16, 1000  # in units of eps
-_SETTLED, _MOST_POLISHING = 0.005, 20
-_SAMPLE_MARGIN = 1.3  # sampled estimates are more often low than high
+_MOST_COLUMN_SHARE = 1 / 4  # beyond that, a pass over all costs at most four times as much
+_EXTRA_RANK = 1.1  # of the least that would do; a smaller excess is not worth two more passes
+_SETTLED = 0.005  # of the squared error; as much as `Aim.SHARE_OF_TAIL` concedes to the error
+_MOST_POLISHING = 20  # rounds; if each takes more than `_SETTLED`, they have taken a tenth
 
 
 def _gaussian(seed: tuple[int, int], shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
@@ -89,7 +90,7 @@ class Iteration:
         """As in `sublinalg.remote.Outcome`. A projection's error counts only in squares."""
         values = np.append(self.values.astype(float), 0)[: rank + 1]
         below = np.full(rank + 1, 0.0 if self.columns is None else self.bound)
-        above = np.hypot(values + below, self.bound) - values
+        above = linalg.value_ceilings(values, below, self.bound) - values
         if self._leading is not None:
             own = self._leading.errors(self.values)[: rank + 1]
             above[: len(own)] = np.minimum(above[: len(own)], own)
@@ -104,7 +105,7 @@ class Iteration:
             return True  # it is to stay with the sample; the task warns if that is too little
         rank = self.kept(tol, self.bound)
         allowed = np.append((job.value_tol or 0) * self.values[:rank], 0)
-        allowed = np.maximum(allowed, _LEAST_ERROR * self.eps * self.norm)
+        allowed = np.maximum(allowed, Rounding.LEAST * self.eps * self.norm)
         met = self.value_limits(rank)[1] <= allowed
         return bool(met[: rank if tol else job.rank].all()) and (
             tol is not None or self.bound <= self._needed(None)
@@ -136,8 +137,7 @@ class Iteration:
 
     def kept(self, tol: float | None, error: float) -> int:
         """The rank to return if Y V^H has this error."""
-        wanted = linalg.truncation_rank(self.values, self._slack(tol, error) or 0.0)
-        return min(wanted, significant(self.values), self.job.rank or wanted)
+        return self._aim(tol).kept(self.values, error, orthogonal=self.columns is None)
 
     def relative_error(self, rank: int) -> float:
         """Of the leading `rank` terms. A projection's error is orthogonal to what is cut."""
@@ -188,16 +188,16 @@ class Iteration:
             norm = linalg.norm(values)
             rough, fine = (
                 linalg.truncation_rank(
-                    values, max(share * (tol or 0), _LEAST_ERROR * self.eps) * norm
+                    values, max(share * (tol or 0), Rounding.LEAST * self.eps) * norm
                 )
-                for share in (_SHARE_OF_TOL, _SHARE_OF_TOL / 8)
+                for share in (Aim.SHARE_OF_TOL, Aim.SHARE_OF_TOL / 8)
             )
             if rough + _OVERSAMPLING <= size or size == most:
                 width = min(fine + _SPARE_TERMS, self._padded(min(rough, job.rank or rough)))
                 self.basis = u[:, :width]
             size = min(2 * size, most)
         last = values[min(job.rank or 1, self.width) - 1]
-        enough = max(math.sqrt(job.value_tol or 1) * last, _ROUNDING_LEVEL / 10 * self.eps * norm)
+        enough = max(math.sqrt(job.value_tol or 1) * last, Rounding.USUAL * self.eps * norm)
         return bool(self.width < len(values) and linalg.norm(values[self.width :]) <= enough)
 
     def _sketch(self, width: int, total_width: int) -> Array:
@@ -257,15 +257,17 @@ class Iteration:
         self.note(slice(0, m), cols)
         vars(self).pop("image", None)  # frees the workers' memory for the next
         self.image, self.triangle = Tall.factored(plan, bands, grid.sizes(0))
-        self.values = scipy.linalg.svdvals(self.triangle[:width, :width])
-        self.error, self.bound = _estimates(linalg.column_norms(self.triangle[:, width:]))
+        self.values = linalg.singular_values(self.triangle[:width, :width])
+        lengths = linalg.column_norms(self.triangle[:, width:])
+        self.error = linalg.norm(lengths) / math.sqrt(len(lengths))
+        self.bound = linalg.upper_estimate(lengths)
         self.columns = columns
         if columns is not None:
             others = sorted(set(range(grid.count(1))) - set(columns))
             right = np.vstack([self.basis.conj().T, np.zeros((shape[1], n), grid.dtype)])
             fresh = self.misfit(self.image, right, others, sample=True)
             self.error = math.hypot(self.error, fresh)
-            self.bound = math.hypot(self.bound, _SAMPLE_MARGIN * fresh)
+            self.bound = math.hypot(self.bound, Aim.SAMPLE_MARGIN * fresh)
         relative = self.error / self.norm if self.norm else None
         sla.hooks.notify(sla.hooks.Progress(stage="projecting", rank=width, error=relative))
 
@@ -273,7 +275,7 @@ class Iteration:
         """A new V from A^H Q, where Q spans Y, the probed residual and any random columns."""
         grid, plan = self.grid, Plan("subspace iteration")
         _, values, wh = linalg.svd(self.triangle)
-        known, self._leading = significant(values), None
+        known, self._leading = linalg.significant(values), None
         small = wh[:known].conj().T / (values[:known] * quotient_scale(values))
         bands = range(grid.count(0))
         drawn = self._gaussians(bands, max(width - known, 0))
@@ -288,23 +290,18 @@ class Iteration:
     def _padded(self, rank: int) -> int:
         return rank + max(_OVERSAMPLING, rank // 5)
 
+    def _aim(self, tol: float | None) -> Aim:
+        return Aim(rank=self.job.rank, tol=tol, max_rank=self.job.max_rank, eps=self.eps)
+
     def _needed(self, tol: float | None) -> float:
-        """An error of Y V^H so small that truncating it is near optimal."""
-        forced = linalg.norm(self.values[self.job.rank :]) if self.job.rank else 0.0
-        rounding = _LEAST_ERROR * self.eps if tol else _ROUNDING_LEVEL / 10 * self.eps
-        return max(max(_SHARE_OF_TOL * (tol or 0), rounding) * self.norm, _SHARE_OF_TAIL * forced)
+        rounding = 0.0 if tol else Rounding.USUAL * self.eps * self.norm
+        return max(self._aim(tol).needed(self.norm, self.values), rounding)
 
     def _slack(self, tol: float | None, error: float) -> float | None:
-        """What truncation may add to this `error`; None if that exceeds `tol` by itself."""
-        allowed = (tol or 0.0) * _MARGIN * self.norm
-        if error >= allowed:
-            return None
-        if self.columns is not None:
-            return allowed - error
-        return allowed * math.sqrt(1 - (error / allowed) ** 2)
+        return self._aim(tol).slack(self.values, error, orthogonal=self.columns is None)
 
     def _suffices(self, tol: float | None, previous_error: float) -> bool:
-        stalled = 0.5 * previous_error < self.error <= _ROUNDING_LEVEL * self.eps * self.norm
+        stalled = 0.5 * previous_error < self.error <= Rounding.STALLED * self.eps * self.norm
         if self.bound <= self._needed(tol) or stalled or self.width == self.grid.shape[1]:
             return True
         met = self._slack(tol, self.bound) is not None
@@ -326,13 +323,7 @@ class Iteration:
             return False
         error = math.hypot(self.error, linalg.norm(self.values[rank:]))
         new, old = (values[:rank].astype(float) / error for values in (self.values, previous))
-        gains = np.where(new - old > 32 * self.eps * new.max(initial=0), new**2 - old**2, 0)
+        gains = np.where(
+            new - old > 2 * Rounding.LEAST * self.eps * new.max(initial=0), new**2 - old**2, 0
+        )
         return bool(gains.sum() <= _SETTLED)
-
-
-def _estimates(lengths: Array) -> tuple[float, float]:
-    """The norm of E from the lengths of E g for Gaussian g; and that plus 3 standard errors."""
-    largest = float(lengths.max())
-    squares = (lengths / (largest or 1)) ** 2
-    spread = 3 * squares.std() / math.sqrt(len(squares) - 1)
-    return largest * math.sqrt(squares.mean()), largest * math.sqrt(squares.mean() + spread)

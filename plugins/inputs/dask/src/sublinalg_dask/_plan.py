@@ -1,6 +1,7 @@
 """Building a graph of tasks, and running it on the current client or without one."""
 
 import concurrent.futures
+import functools
 import sys
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -128,4 +129,15 @@ def _local_scheduler() -> Any:
     distributed = sys.modules.get("distributed")
     if distributed is not None and _in_task(distributed):
         return dask.local.get_sync
-    return dask.base.get_scheduler() or dask.threaded.get
+    if (chosen := dask.base.get_scheduler()) or any(map(_configured, ("num_workers", "pool"))):
+        return chosen or dask.threaded.get
+    count = sla.threads.available()
+    return (
+        dask.local.get_sync
+        if count == 1
+        else functools.partial(dask.threaded.get, num_workers=count)
+    )
+
+
+def _configured(key: str) -> bool:
+    return dask.config.get(key, None) is not None

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 import sublinalg as sla
 from sublinalg import linalg
@@ -12,7 +11,7 @@ from sublinalg.protocols import Array
 from sublinalg_dask import _passes
 from sublinalg_dask._iteration import Iteration
 from sublinalg_dask._plan import Plan
-from sublinalg_dask._tall import Tall
+from sublinalg_dask._tall import Tall, pivots_of
 
 # In units of tol: the approximations to start from, the first loose so as not to chase noise that
 # `tol` allows; and the errors to aim for from each.
@@ -30,7 +29,7 @@ class _Lines:
         cols = np.arange(n)
         if iteration.columns is not None:  # stay within the chunks that were read already
             bands, cols = iteration.bands, grid.indices(1, iteration.columns)
-        self.cols = cols[linalg.pivot_rows(vh[:count, cols].T.copy())]
+        self.cols = cols[pivots_of(vh[:count, cols].T)]
         self.rows = u.pivots(count, bands)
         count = min(len(self.rows), len(self.cols))
         self.rows, self.cols = self.rows[:count], self.cols[:count]
@@ -42,22 +41,18 @@ class _Lines:
         iteration.note(slice(0, m), self.cols)
         iteration.note(self.rows, slice(0, n))
         left = self.c.triangle_with(u)
-        right = scipy.linalg.qr(np.vstack([self.r, vh]).T, mode="raw")[1]
-        self._triangles = left[:count, :count], right[:count, :count]
+        right = linalg.triangle_of(np.vstack([self.r, vh]).T)
+        self._triangles = left, right
         core = linalg.multiply(left[:, count:] * values, right[:, count:].T)
         self._core = core[:count, :count]
         size = max(core.shape)
         core = np.pad(core, [(0, size - side) for side in core.shape])
-        borders = linalg.column_norms(np.triu(core)), linalg.column_norms(np.tril(core, -1).T)
-        self.distances = linalg.tail_norms(np.hypot(*borders))[: count + 1]
+        self.distances = linalg.skeleton_errors(core)[: count + 1]
         """From the factors, of the best approximation by each number of leading lines."""
 
     def nucleus(self, count: int) -> tuple[Array, Array]:
-        u, values, vh = linalg.svd(self._core[:count, :count])
-        left, right = (triangle[:count, :count] for triangle in self._triangles)
-        roots = np.sqrt(values)
-        x, y = linalg.least_squares(left, u * roots), linalg.least_squares(right, vh.T * roots)
-        return x.astype(left.dtype), y.T.astype(left.dtype)
+        x, y = linalg.nucleus(self._core, *self._triangles, count)
+        return x.astype(self.r.dtype), y.astype(self.r.dtype)
 
 
 class Skeleton:

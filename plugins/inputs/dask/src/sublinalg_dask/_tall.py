@@ -13,16 +13,11 @@ from sublinalg import linalg
 from sublinalg.protocols import Array
 from sublinalg_dask._plan import Plan
 
-_NOISE_VALUE = 4  # in units of eps, relative to the largest singular value
-
 
 def _triangle(*parts: Array) -> Array:
     stacked = np.empty((sum(map(len, parts)), parts[0].shape[1]), parts[0].dtype, order="F")
     np.concatenate(parts, out=stacked)
-    size = min(stacked.shape)
-    geqrt: Any = scipy.linalg.get_lapack_funcs("geqrt", (stacked,))
-    factored: Array = geqrt(min(size, 32), stacked, overwrite_a=True)[0]
-    return np.triu(factored[:size])
+    return linalg.triangle_of(stacked)
 
 
 def _factor(*sides: Array) -> Array:
@@ -33,21 +28,20 @@ def _rotate(band: Array, small: Array) -> Array:
     return linalg.multiply(band[:, : len(small)], small)
 
 
+def pivots_of(rows: Array) -> Array:
+    """In exact arithmetic, those of LU on the rows themselves, unless its growth would harm."""
+    return linalg.pivot_basis(linalg.tall_qr(rows)[0])
+
+
 def _nominate(band: Array, start: int, count: int) -> tuple[Array, Array]:
-    rows = linalg.pivot_rows(np.array(band[:, :count]))
+    rows = pivots_of(band[:, :count])
     return start + rows, band[rows, :count]
 
 
 def _elect(*nominees: tuple[Array, Array]) -> tuple[Array, Array]:
     indices, rows = (np.concatenate(parts) for parts in zip(*nominees, strict=True))
-    winners = linalg.pivot_rows(rows.copy())
+    winners = pivots_of(rows)
     return indices[winners], rows[winners]
-
-
-def significant(values: Array) -> int:
-    """How many of these singular values are above rounding."""
-    floor = _NOISE_VALUE * np.finfo(values.dtype).eps * values.max(initial=0)
-    return int(np.count_nonzero(values > floor))
 
 
 def quotient_scale(values: Array) -> float:
@@ -99,7 +93,7 @@ class Tall:
         Only the leading `len(right)` columns take part, and `right` has orthonormal rows.
         """
         _, values, wh = linalg.svd(triangle[: len(right), : len(right)])
-        rank = min(rank, significant(values))
+        rank = min(rank, linalg.significant(values))
         values, wh = values[:rank], wh[:rank]
         if rank == 0:
             return self.times(wh.T), values, right[:0]

@@ -2,8 +2,10 @@
 
 import contextlib
 import importlib
+import inspect
 import math
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +18,26 @@ _LISTED = 30
 _SPARSE_BYTES_PER_LINE, _SPARSE_BYTES_PER_ENTRY = 16, 48  # with the copies that loading makes
 
 
-def library(module: str, extra: str) -> Any:
+def sparse_arrays(reader: Callable[..., Any]) -> dict[str, Any]:
+    """The option that newer SciPy wants for one of its readers, and older SciPy lacks."""
+    return {"spmatrix": False} if "spmatrix" in inspect.signature(reader).parameters else {}
+
+
+def library(module: str, extra: str, least: tuple[int, ...] = ()) -> Any:
+    """The module, if its version is at `least` that."""
     try:
-        return importlib.import_module(module)
+        found = importlib.import_module(module)
     except ImportError as error:
         raise InputError(
             f"Reading it needs {module.partition('.')[0]}, which comes with the extra {extra!r}: "
             f"run `pip install '.[{extra}]'` in a checkout of sublinalg."
         ) from error
+    if least and tuple(map(int, re.findall(r"\d+", found.__version__)[:3])) < least:
+        raise InputError(
+            f"Reading it needs {module} {'.'.join(map(str, least))} or later, and this is "
+            f"{found.__version__}: upgrade {module}, with `pip install --upgrade {module}`."
+        )
+    return found
 
 
 @contextlib.contextmanager
@@ -31,7 +45,7 @@ def damage(what: str, subject: str = "It") -> Iterator[None]:
     """Turn whatever a format's library raises, which none of them lists, into `InputError`."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, DeprecationWarning, FutureWarning):  # none is the file's fault
         raise
     except Exception as error:
         cause = str(error)[:200] or type(error).__name__

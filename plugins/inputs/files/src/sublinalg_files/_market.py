@@ -5,18 +5,26 @@ would both be 1, and pads a short symmetric array. The text is therefore verifie
 """
 
 import contextlib
+import functools
 import io
 import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.io
+import threadpoolctl
 
-from sublinalg import InputError, Matrix, as_matrix
-from sublinalg_files._common import damage, quoted, require_dense_fits, require_sparse_fits
+from sublinalg import InputError, Matrix, as_matrix, threads
+from sublinalg_files._common import (
+    damage,
+    quoted,
+    require_dense_fits,
+    require_sparse_fits,
+    sparse_arrays,
+)
 from sublinalg_files._text import blocks
 
 _BANNER = re.compile(
@@ -53,8 +61,8 @@ def read(path: Path) -> Matrix:
         else:
             require_dense_fits(header.shape, 32 * header.values)  # the text is held too
         clean = _verified(header, itertools.chain([rest], text))
-    with damage("a Matrix Market file"):
-        loaded: Any = scipy.io.mmread(clean)
+    with damage("a Matrix Market file"), _reader_threads():
+        loaded: Any = scipy.io.mmread(clean, **sparse_arrays(scipy.io.mmread))
     if header.sparse and header.symmetry != "general" and loaded.tocsr().nnz < loaded.nnz:
         raise InputError(
             f"It is declared {header.symmetry}, but has an entry twice or in both triangles. "
@@ -131,3 +139,17 @@ def _verified(header: _Header, body: Iterator[tuple[int, str]]) -> io.BytesIO:
         )
     clean.seek(0)
     return clean
+
+
+@functools.cache
+def _reader_pool() -> Any:
+    """threadpoolctl sees SciPy's reader once that has been loaded, by a first use."""
+    scipy.io.mminfo(io.BytesIO(b"%%MatrixMarket matrix array real general\n1 1\n0\n"))
+    return threadpoolctl.ThreadpoolController().select(user_api="scipy")
+
+
+def _reader_threads() -> contextlib.AbstractContextManager[object]:
+    """By itself it would take every core of the machine."""
+    return cast(
+        contextlib.AbstractContextManager[object], _reader_pool().limit(limits=threads.available())
+    )

@@ -17,6 +17,7 @@ from sublinalg_files._common import (
     require_dense_fits,
     require_memory,
     require_sparse_fits,
+    sparse_arrays,
     sparse_matrix,
 )
 
@@ -50,7 +51,9 @@ def read(path: Path, variable: str | None) -> Matrix:
         is_v4 = scipy.io.matlab.matfile_version(file)[0] == 0
         stored = path.stat().st_size if is_v4 else _verified_size(file, index)
         file.seek(0)
-        value: Any = scipy.io.loadmat(file, variable_names=[name])[name]
+        value: Any = scipy.io.loadmat(
+            file, variable_names=[name], **sparse_arrays(scipy.io.loadmat)
+        )[name]
         matrix_shape(value.shape, value.dtype)
         matrix = sparse_matrix(value) if scipy.sparse.issparse(value) else as_matrix(value)
     return matrix.with_metadata(bytes_read=stored)

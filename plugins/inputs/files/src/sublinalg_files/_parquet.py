@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sublinalg import InputError, Matrix, as_matrix
+from sublinalg import InputError, Matrix, as_matrix, threads
 from sublinalg.protocols import Array
 from sublinalg_files._common import damage, library, quoted, require_dense_fits, require_memory
 
@@ -75,7 +75,8 @@ def _load(
 ) -> tuple[Array, list[object]]:
     labels: list[object] = []
     kind, start = arrow.from_numpy_dtype(values.dtype), 0
-    for batch in file.iter_batches(max(_BATCH_ENTRIES // max(len(places), 1), _LEAST_BATCH)):
+    height = max(_BATCH_ENTRIES // max(len(places), 1), _LEAST_BATCH)
+    for batch in file.iter_batches(height, use_threads=threads.available() > 1):
         rows = slice(start, start + batch.num_rows)
         for col, place in enumerate(places):  # a null becomes NaN
             column = batch.column(place).cast(kind, safe=False)

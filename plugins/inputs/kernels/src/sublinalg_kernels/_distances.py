@@ -3,6 +3,7 @@
 import numba
 import numpy as np
 
+from sublinalg import storage
 from sublinalg.protocols import Array
 
 
@@ -28,7 +29,7 @@ def _fill(few: Array, many: Array, inverse_scale: float, power: int, out: Array)
                 row[j] = 1.0 / np.sqrt(row[j])
 
 
-_compile = numba.njit(nogil=True, cache=True, error_model="numpy")
+_compile = storage.caching(numba.njit, nogil=True, error_model="numpy")
 _compiled_fill = _compile(_fill)
 
 

@@ -40,9 +40,9 @@ def kernel_matrix(
             maps two arrays of scaled points to their block, as scikit-learn's kernels do.
         length_scale: The unit of distance.
         nugget: Added to the diagonal. It needs `y=None`.
-        threads: By default all cores. Use 1 for a function that is not thread safe.
+        threads: By default all that are available. Use 1 for a function that is not thread safe.
     """
-    settings = _Settings(length_scale, nugget, available() if threads is None else threads)
+    settings = _Settings(length_scale, nugget, threads)
     rows, row_precision = _points(x, "x")
     cols, col_precision = (rows, row_precision) if y is None else _points(y, "y")
     if rows.shape[1] != cols.shape[1]:
@@ -73,6 +73,7 @@ def kernel_matrix(
         points=rows if y is None or np.array_equal(rows, cols) else None,
         blocks=None if callable(kernel) else entries.blocks,
         compiled=not callable(kernel),
+        hermitian=stationary and not is_complex and kernel != "cauchy",
     )
 
 
@@ -85,7 +86,7 @@ class _Name:
 class _Settings:
     length_scale: float = attrs.field(validator=options.number(above=0))
     nugget: float = attrs.field(validator=options.number())
-    threads: int = attrs.field(validator=options.integer(1))
+    threads: int | None = attrs.field(validator=attrs.validators.optional(options.integer(1)))
 
 
 def _points(values: ArrayLike, name: str) -> tuple[Array, type]:
@@ -130,7 +131,7 @@ class _Entries:
             self._fill(block[down, across], rows[down], cols[across])
 
         corners = [(i, j) for i in range(0, len(rows), height) for j in range(0, len(cols), width)]
-        run_all(fill, corners, self.settings.threads)
+        run_all(fill, corners, self.settings.threads or available())
         return block
 
     def blocks(self, rows: Array, cols: Array) -> Array:
@@ -145,7 +146,7 @@ class _Entries:
         corners = [
             (k, i) for k in range(0, len(rows), step) for i in range(0, rows.shape[1], height)
         ]
-        run_all(fill, corners, self.settings.threads)
+        run_all(fill, corners, self.settings.threads or available())
         return stack
 
     def constant_diagonal(self) -> Array:

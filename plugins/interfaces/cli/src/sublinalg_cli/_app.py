@@ -30,7 +30,7 @@ def _root(
     """
 
 
-def _build() -> typer.Typer:
+def _build(wanted: str = "") -> typer.Typer:
     app = typer.Typer(
         callback=_root,
         add_completion=False,
@@ -38,14 +38,14 @@ def _build() -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.command("approximate", help="Compute a truncated SVD, and check its error.")(
-        _tasks.command("approximate")
-    )
-    app.command("cur", help="Approximate a matrix by its own columns and rows.")(
-        _tasks.command("cur")
-    )
-    app.command()(_tasks.lstsq)
-    app.command()(_tasks.hierarchical)
+    # A command that is named needs no other task's plugin.
+    for name in [wanted] if wanted in (names := sla.registry.tasks.names()) else names:
+        try:
+            app.command(name)(_tasks.command(name))
+        except (sla.PluginError, AttributeError) as error:
+            if name == wanted:
+                raise sla.PluginError(f"The task {name!r} cannot be used: {error}") from error
+            _display.complain("warning", f"The task {name!r} has no command: {error}")
     app.command()(_tasks.run)
     app.command()(_plugins.plugins)
     try:
@@ -65,7 +65,8 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = _show_warning
         warnings.simplefilter("always", sla.AccuracyWarning)
         try:
-            _build()(args=arguments, prog_name="sublinalg")
+            words = sys.argv[1:] if arguments is None else arguments
+            _build(*words[:1])(args=arguments, prog_name="sublinalg")
         except (sla.InputError, sla.PluginError, OSError) as error:
             _display.complain("error", error)
             sys.exit(_BAD_INPUT)

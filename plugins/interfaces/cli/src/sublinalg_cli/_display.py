@@ -4,10 +4,9 @@ import contextlib
 import json
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
 import rich.console
 import rich.progress
 
@@ -15,7 +14,6 @@ import sublinalg as sla
 from sublinalg.protocols import Array
 
 _SHOWN, _NAMED = 6, 40
-_Result: TypeAlias = sla.LowRank | sla.Solution | sla.Hierarchical
 _Lines: TypeAlias = dict[str, str | list[str]]
 _Determinant: TypeAlias = tuple[complex, float] | None
 
@@ -35,44 +33,31 @@ def complain(label: str, message: object) -> None:
     print(f"{label}: {plain(message)}", file=sys.stderr)
 
 
-def _solution_fields(result: sla.Solution, seconds: float) -> dict[str, Any]:
-    x = result.x
-    pairs = np.stack([x.real, x.imag], axis=-1) if np.iscomplexobj(x) else x
-    described = {"shape": list(result.shape), "dtype": str(x.dtype), **result.report.to_dict()}
-    return described | {"seconds": seconds, "x": pairs.tolist(), "labels": result.labels}
+def _finite(value: Any) -> Any:
+    """JSON has no infinity and no NaN."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else math.copysign(sys.float_info.max, value)
+    return value
 
 
-def as_json(result: _Result, seconds: float, determinant: _Determinant = None) -> str:
-    if isinstance(result, sla.Solution):
-        return json.dumps(_solution_fields(result, seconds), allow_nan=False)
-    fields: dict[str, Any] = {
-        "shape": list(result.shape),
-        "dtype": str(result.dtype),
-        "rank": result.rank,
-        **result.report.to_dict(),
-        "seconds": seconds,
-    }
-    if isinstance(result, sla.LowRank):
-        fields["singular_values"] = result.svd(copy=False)[1].tolist()
-    else:
-        fields["level_ranks"] = [int(ranks.max()) for ranks in result.ranks]
+def as_json(result: sla.results.Result, seconds: float, determinant: _Determinant = None) -> str:
+    fields = result.summary() | result.report.to_dict() | {"seconds": seconds}
     if determinant is not None:
         sign, fields["logdet"] = determinant
         fields["sign"] = [sign.real, sign.imag] if isinstance(sign, complex) else sign
-    if fields["error"] == math.inf:  # JSON has no infinity
-        fields["error"] = sys.float_info.max
-    if isinstance(result, sla.CUR):
-        fields |= {"rows": result.rows.tolist(), "cols": result.cols.tolist()}
-        fields |= {"row_labels": result.row_labels, "col_labels": result.col_labels}
-    return json.dumps(fields, allow_nan=False)
+    return json.dumps(_finite(fields), allow_nan=False)
 
 
-def _abridged(values: Array, style: str) -> str:
+def _abridged(values: Array | Sequence[Any], style: str) -> str:
     shown = values if len(values) <= _SHOWN else [*values[: _SHOWN - 1], None, values[-1]]
     return ", ".join("..." if value is None else format(value, style) for value in shown) or "none"
 
 
-def _chosen(indices: Array, labels: tuple[str, ...] | None) -> str:
+def _chosen(indices: Sequence[int], labels: tuple[str, ...] | None) -> str:
     if labels is None:
         return _abridged(indices, "d")
     return ", ".join([*labels[:_NAMED], *_more(len(labels))]) or "none"
@@ -124,39 +109,52 @@ def _solution_lines(result: sla.Solution, verdict: str) -> _Lines:
     return lines | {"x": _coefficients(result) or _abridged(result.x.ravel("F"), ".6g")}
 
 
-def _approximation_lines(result: sla.LowRank | sla.Hierarchical, verdict: str) -> _Lines:
-    lines: _Lines = {
-        "matrix": f"{result.shape[0]:,} x {result.shape[1]:,}, {result.dtype}",
-        "rank": str(result.rank),
-        "relative error": verdict,
+def _found_lines(found: dict[str, Any], report: sla.Report, verdict: str) -> _Lines:
+    """From any result's summary. Its keys that are known here get a form of their own."""
+    lines: _Lines = {}
+    if len(found.get("shape") or ()) == 2 and "dtype" in found:
+        lines["matrix"] = "{:,} x {:,}, {}".format(*found.pop("shape"), found.pop("dtype"))
+    if "rank" in found:
+        lines["rank"] = str(found.pop("rank"))
+    lines["relative error"] = verdict
+    if "singular_values" in found:
+        lines["singular values"] = _abridged(found.pop("singular_values"), ".4g")
+        if report.value_error is not None and "cols" not in found:
+            lines["their error"] = _value_verdict(report)
+    if "level_ranks" in found:
+        lines["ranks by level"] = ", ".join(map(str, found.pop("level_ranks"))) or "none"
+    for label, key, names in (("rows", "rows", "row_labels"), ("columns", "cols", "col_labels")):
+        if key in found and names in found:
+            lines[label] = _chosen(found.pop(key), found.pop(names))
+    return lines | {
+        key.replace("_", " "): _text(found[key]) for key in found if found[key] is not None
     }
-    if isinstance(result, sla.LowRank):
-        lines["singular values"] = _abridged(result.svd(copy=False)[1], ".4g")
-        if result.report.value_error is not None and not isinstance(result, sla.CUR):
-            lines["their error"] = _value_verdict(result.report)
-    else:
-        lines["ranks by level"] = ", ".join(str(ranks.max()) for ranks in result.ranks) or "none"
-    if isinstance(result, sla.CUR):
-        lines["rows"] = _chosen(result.rows, result.row_labels)
-        lines["columns"] = _chosen(result.cols, result.col_labels)
-    return lines
+
+
+def _text(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return _abridged(list(map(_text, _ends(value))), "s")
+    return format(value, ".6g") if isinstance(value, float) else str(value)
+
+
+def _ends(values: Sequence[Any]) -> Sequence[Any]:
+    """Enough of a long list to be abridged as all of it would."""
+    return values if len(values) <= _SHOWN else [*values[:_SHOWN], values[-1]]
 
 
 def summary(
-    result: _Result, seconds: float, output: object, determinant: _Determinant = None
+    result: sla.results.Result, seconds: float, output: object, determinant: _Determinant = None
 ) -> str:
     report = result.report
     verdict = _verdict(report.error, report.check, report.tol)
     if isinstance(result, sla.Solution):
         lines = _solution_lines(result, verdict)
     else:
-        lines = _approximation_lines(result, verdict)
+        lines = _found_lines(result.summary(), report, verdict)
     if determinant is not None:
         lines |= {"sign": f"{determinant[0]:.10g}", "log determinant": f"{determinant[1]:.12g}"}
     lines["method"] = str(report.method)
-    share = report.entries_read / math.prod(result.shape)
-    amount = f"{100 * share:.2g}% of" if share < 0.99 else f"{share:.1f} times"
-    lines["entries read"] = f"{report.entries_read:,} ({amount} the matrix)"
+    lines["entries read"] = f"{report.entries_read:,}{_share_read(report)}"
     if report.bytes_read is not None:
         lines["bytes read"] = f"{report.bytes_read:,}"
     lines |= {"time": f"{seconds:.2f} s", "seed": str(report.seed)}
@@ -169,6 +167,14 @@ def summary(
         for label, text in lines.items()
         for index, line in enumerate([text] if isinstance(text, str) else text)
     )
+
+
+def _share_read(report: sla.Report) -> str:
+    if report.reads is None:
+        return ""
+    share = report.entries_read / int(report.reads.row_edges[-1]) / int(report.reads.col_edges[-1])
+    amount = f"{100 * share:.2g}% of" if share < 0.99 else f"{share:.1f} times"
+    return f" ({amount} the matrix)"
 
 
 class _Bar:

@@ -1,5 +1,6 @@
 """`sublinalg plugins`."""
 
+import contextlib
 import difflib
 import inspect
 import json
@@ -12,6 +13,18 @@ import typer
 import sublinalg as sla
 from sublinalg_cli._display import plain
 
+_OTHERS = sla.registry.tasks, sla.registry.results, sla.registry.formats
+
+
+def _registries() -> dict[str, sla.registry.Registry[Any]]:
+    """The core's kinds of components, those of plugins' tasks, and what else plugins can add."""
+    known, tasks = sla.registry.kinds(), sla.registry.tasks
+    for name in tasks.names():
+        with contextlib.suppress(sla.PluginError):  # the list of tasks shows it
+            for own in (getattr(tasks.get(name), key, None) for key in ("methods", "checks")):
+                known |= {} if own is None else {own.kind: own}
+    return known | {kind.kind: kind for kind in _OTHERS}
+
 
 def _entry(registry: sla.registry.Registry[Any], name: str) -> dict[str, str | None]:
     entry = {"name": name, "distribution": registry.provider(name), "summary": "", "error": None}
@@ -22,9 +35,11 @@ def _entry(registry: sla.registry.Registry[Any], name: str) -> dict[str, str | N
     return entry
 
 
-def _details(kind: str, name: str) -> dict[str, Any]:
-    registry = sla.registry.kinds()[kind]
+def _options(registry: sla.registry.Registry[Any], name: str) -> dict[str, Any]:
     factory = registry.get(name)
+    if registry in _OTHERS:
+        arguments = getattr(factory, "arguments", {})
+        return {"options": {key: argument.default for key, argument in arguments.items()}}
     options: dict[str, Any] = {
         option: "(required)" if parameter.default is parameter.empty else repr(parameter.default)
         for option, parameter in inspect.signature(factory).parameters.items()
@@ -39,22 +54,25 @@ def _details(kind: str, name: str) -> dict[str, Any]:
             key: value for key, value in sla.registry.describe(component).items() if key != "name"
         }
         sublinear = getattr(component, "sublinear", None)
+    sublinear = None if sublinear is None else bool(sublinear)
+    return {"sublinear": sublinear, "options": options, "note": note}
+
+
+def _details(registry: sla.registry.Registry[Any], name: str) -> dict[str, Any]:
     return {
         "name": name,
-        "kind": kind,
+        "kind": registry.kind,
         "distribution": registry.provider(name),
-        "sublinear": None if sublinear is None else bool(sublinear),
-        "options": options,
-        "note": note,
-        "description": inspect.getdoc(factory) or "",
+        **_options(registry, name),
+        "description": inspect.getdoc(registry.get(name)) or "",
     }
 
 
 def _show(name: str, as_json: bool) -> None:
     """Every component of this name; different kinds may share one."""
     name = name.replace("_", "-")
-    kinds = sla.registry.kinds()
-    found = [_details(kind, name) for kind, registry in kinds.items() if name in registry.names()]
+    kinds = _registries()
+    found = [_details(registry, name) for registry in kinds.values() if name in registry.names()]
     if not found:
         near = difflib.get_close_matches(name, [n for r in kinds.values() for n in r.names()])
         hint = f"Did you mean {' or '.join(map(repr, near))}? " if near else ""
@@ -65,10 +83,10 @@ def _show(name: str, as_json: bool) -> None:
         print(json.dumps({entry["kind"]: entry for entry in found}))
         return
     for entry in found:
-        verdict = {True: "yes", False: "no", None: "not declared"}[entry["sublinear"]]
+        verdict = {True: "yes", False: "no", None: "not declared"}[entry.get("sublinear")]
         lines = [
             f"{name}, in {entry['kind']} [{entry['distribution'] or 'registered'}]",
-            f"sublinear at its defaults: {entry['note'] or verdict}",
+            *[f"sublinear at its defaults: {entry.get('note') or verdict}"] * ("note" in entry),
             "options:" if entry["options"] else "options: none",
             *(f"  {option} = {json.dumps(value)}" for option, value in entry["options"].items()),
             "",
@@ -87,7 +105,7 @@ def plugins(
         return
     listing = {
         kind: [_entry(registry, name) for name in registry.names()]
-        for kind, registry in sla.registry.kinds().items()
+        for kind, registry in _registries().items()
     }
     if as_json:
         print(json.dumps(listing))

@@ -1,8 +1,9 @@
-"""`sublinalg approximate`, `cur`, `lstsq`, `hierarchical` and `run`."""
+"""A command for each registered task, and `sublinalg run`."""
 
 import contextlib
+import inspect
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,141 +23,89 @@ _OtherSource = Annotated[
     str | None, typer.Argument(metavar="[SOURCE]", help="Replaces the stack's own input.")
 ]
 _Variable = Annotated[str | None, typer.Option(help="The array to take from the file SOURCE.")]
-_SecondVariable = Annotated[
-    str | None, typer.Option(help="Its array, in its own file or else in SOURCE.")
-]
-_Rank = Annotated[int | None, typer.Option(help="The largest rank to return.")]
-_Tol = Annotated[float | None, typer.Option(help="The relative Frobenius error to reach.")]
 _Check = Annotated[str, typer.Option(help="auto, sampled, full, none or another estimator.")]
-_Algorithm = Annotated[str | None, typer.Option(help="An algorithm as name:key=value,...")]
 _Seed = Annotated[int | None, typer.Option(min=0, help="Repeats a run, and its random input.")]
 _Memory = Annotated[str | None, typer.Option(help="The memory budget, such as 2GiB.")]
-_Output = Annotated[Path | None, typer.Option(help="Save the result here, for sublinalg.load.")]
-_Plot = Annotated[Path | None, typer.Option(help="Draw the result into a .png, .svg or .pdf.")]
+_Output = Annotated[
+    Path | None, typer.Option("--output", help="Save the result here, for sublinalg.load.")
+]
+_Plot = Annotated[
+    Path | None, typer.Option("--plot", help="Draw the result into a .png, .svg or .pdf.")
+]
 _Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Work on the Dask cluster at this address.")
+    str | None,
+    typer.Option(
+        "--scheduler", metavar="ADDRESS", help="Work on the Dask cluster at this address."
+    ),
 ]
 _Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, not a summary.")]
+_Slogdet = Annotated[
+    bool, typer.Option("--slogdet", help="Also factor it, and give the log determinant.")
+]
+_FROM_TEXT: dict[object, Callable[[str], object]] = {
+    sla.Matrix: _arguments.source,
+    list: lambda text: [name.strip() for name in text.split(",")],
+}
 
 
-def command(task: str) -> Callable[..., None]:
-    """The command for a task that has the arguments of `sublinalg.approximate`."""
+def command(name: str) -> Callable[..., None]:
+    """The command for a task, with a flag for each of its arguments."""
+    task: Any = sla.registry.tasks.get(name)
 
-    def run_task(
-        source: _Source,
-        variable: _Variable = None,
-        rank: _Rank = None,
-        tol: _Tol = None,
-        value_tol: Annotated[
-            float | None,
-            typer.Option(help="The relative error of each singular value; with --rank, 1e-6."),
-        ] = None,
-        check: _Check = "auto",
-        algorithm: _Algorithm = None,
-        seed: _Seed = None,
-        memory: _Memory = None,
-        output: _Output = None,
-        plot: _Plot = None,
-        scheduler: _Scheduler = None,
-        as_json: _Json = False,
-    ) -> None:
+    def run_task(source: str, *, seed: int | None, check: str, **given: Any) -> None:
+        how = {
+            key: given.pop(f"_{key}", False)
+            for key in ("output", "plot", "scheduler", "as_json", "slogdet")
+        }
+        for key, argument in task.arguments.items():
+            if given[key] is not None and argument.type in _FROM_TEXT:
+                given[key] = _FROM_TEXT[argument.type](given[key])
+        if given.get(task.method_key) is not None:
+            given[task.method_key] = _arguments.component(given[task.method_key])
         stack = sla.Stack(
-            task,
-            _arguments.source(source),
-            variable=variable,
-            rank=rank,
-            tol=tol,
-            value_tol=value_tol,
-            algorithm=None if algorithm is None else _arguments.component(algorithm),
-            check=_arguments.check(check),
-            rng=seed,
-            memory=memory,
+            name, _arguments.source(source), check=_arguments.check(check), rng=seed, **given
         )
-        _execute(stack, output, plot, scheduler, as_json)
+        _execute(stack, **how)
 
+    parameters = [
+        inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
+        for key, kind, default in _parameters(task)
+    ]
+    vars(run_task)["__signature__"] = inspect.Signature(parameters)
+    run_task.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    run_task.__doc__ = (inspect.getdoc(task) or "").partition("\n")[0]
     return run_task
 
 
-def lstsq(
-    source: _Source,
-    variable: _Variable = None,
-    rhs: Annotated[
-        str | None, typer.Option(help="The right-hand sides, as a second SOURCE.")
-    ] = None,
-    rhs_variable: _SecondVariable = None,
-    target: Annotated[
-        str | None,
-        typer.Option(help="Without --rhs, the column to fit, by name or index; else the last."),
-    ] = None,
-    tol: Annotated[
-        float | None, typer.Option(help="Accept 1 + tol times the least residual.")
-    ] = None,
-    ridge: Annotated[float, typer.Option(help="The weight of the penalty norm(x)^2.")] = 0.0,
-    check: _Check = "auto",
-    solver: Annotated[str | None, typer.Option(help="A solver as name:key=value,...")] = None,
-    seed: _Seed = None,
-    memory: _Memory = None,
-    output: _Output = None,
-    plot: _Plot = None,
-    scheduler: _Scheduler = None,
-    as_json: _Json = False,
-) -> None:
-    """Solve a least-squares problem, and check its residual."""
-    stack = sla.Stack(
-        "lstsq",
-        _arguments.source(source),
-        b=None if rhs is None else _arguments.source(rhs),
-        variable=variable,
-        b_variable=rhs_variable,
-        target=target,
-        tol=tol,
-        ridge=ridge,
-        solver=None if solver is None else _arguments.component(solver),
-        check=_arguments.check(check),
-        rng=seed,
-        memory=memory,
-    )
-    _execute(stack, output, plot, scheduler, as_json)
+def _option(kind: Any, flag: str, text: str, default: object = None) -> Any:
+    flag = flag.replace("_", "-")
+    names = f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}"
+    shown = False if default is None else str(default)
+    return Annotated[kind | None, typer.Option(names, help=text, show_default=shown)]
 
 
-def hierarchical(
-    source: _Source,
-    variable: _Variable = None,
-    tol: _Tol = None,
-    rank: Annotated[int | None, typer.Option(help="The largest rank of a block.")] = None,
-    points: Annotated[
-        str | None, typer.Option(help="A point for each row, as a second SOURCE.")
-    ] = None,
-    points_variable: _SecondVariable = None,
-    check: _Check = "auto",
-    compressor: Annotated[
-        str | None, typer.Option(help="A compressor as name:key=value,...")
-    ] = None,
-    slogdet: Annotated[
-        bool, typer.Option("--slogdet", help="Also factor it, and give the log determinant.")
-    ] = False,
-    seed: _Seed = None,
-    memory: _Memory = None,
-    output: _Output = None,
-    plot: _Plot = None,
-    scheduler: _Scheduler = None,
-    as_json: _Json = False,
-) -> None:
-    """Compress a square matrix to HSS form, and check its error."""
-    stack = sla.Stack(
-        "hierarchical",
-        _arguments.source(source),
-        variable=variable,
-        points_variable=points_variable,
-        points=None if points is None else _arguments.source(points),
-        rank=rank,
-        tol=tol,
-        compressor=None if compressor is None else _arguments.component(compressor),
-        check=_arguments.check(check),
-        rng=seed,
-        memory=memory,
+def _parameters(task: Any) -> Iterator[tuple[str, Any, object]]:
+    """Each one's name, type and default. Those that are the command's own start with "_"."""
+    yield "source", _Source, inspect.Parameter.empty
+    yield "variable", _Variable, None
+    for key, argument in task.arguments.items():
+        flag, kind = argument.flag or key, str if argument.type in _FROM_TEXT else argument.type
+        yield key, _option(kind, flag, argument.help, argument.default), None
+        if argument.type is sla.Matrix:
+            text = "Its array, in its own file or else in SOURCE."
+            yield f"{key}_variable", _option(str, f"{flag}-variable", text), None
+    yield "check", _Check, "auto"
+    if task.methods is not None:
+        key = task.method_key
+        yield key, _option(str, key, f"The {key}, as name:key=value,..."), None
+    if hasattr(task.result, "slogdet"):
+        yield "_slogdet", _Slogdet, False
+    yield from (("seed", _Seed, None), ("memory", _Memory, None), ("_output", _Output, None))
+    yield from (
+        ("_plot", _Plot, None),
+        ("_scheduler", _Scheduler, None),
+        ("_as_json", _Json, False),
     )
-    _execute(stack, output, plot, scheduler, as_json, slogdet=slogdet)
 
 
 def run(
@@ -190,15 +139,18 @@ def _execute(
     slogdet: bool = False,
 ) -> None:
     settings = stack.to_dict()
-    named = (settings.get(key) for key in ("input", "b", "points"))
+    task: Any = sla.registry.tasks.get(settings["task"])
+    data = (key for key, argument in task.arguments.items() if argument.type is sla.Matrix)
+    named = (settings.get(key) for key in ("input", *data))
     files_read += tuple(Path(source) for source in named if isinstance(source, str))
     if output is not None:
         _arguments.check_output(output, files_read)
     draw = None if plot is None else _arguments.plotter(plot, output, files_read)
-    task = settings["task"]
     with (
-        contextlib.nullcontext() if scheduler is None else sla.hooks.connect(scheduler, task),
-        _display.progress_bar(None if task == "lstsq" else settings.get("tol")),
+        contextlib.nullcontext()
+        if scheduler is None
+        else sla.hooks.connect(scheduler, settings["task"]),
+        _display.progress_bar(settings.get("tol")),
     ):
         start = time.perf_counter()
         result = stack.run()

@@ -11,12 +11,13 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 import sublinalg as sla
 from sublinalg_plots._coefficients import coefficients
+from sublinalg_plots._listed import listed_panels
 from sublinalg_plots._ranks import rank_map, ranks_by_level
 from sublinalg_plots._reads import entries_read
 from sublinalg_plots._spectrum import spectrum
 from sublinalg_plots._style import LITERAL, legible
 
-_Result: TypeAlias = sla.LowRank | sla.Hierarchical | sla.Solution
+_Result: TypeAlias = sla.results.Result
 _PANEL_WIDTH, _LEAST_WIDTH, _HEIGHT = 5.6, 8.0, 5.4  # inches
 _LETTERS_PER_INCH = 7
 
@@ -33,8 +34,10 @@ def figure_of(result: _Result, title: str | None) -> Figure:
     panels: list[Callable[[Axes, Any], None]]
     if isinstance(result, sla.Hierarchical):
         panels = [rank_map, ranks_by_level]
-    else:
+    elif isinstance(result, sla.Solution | sla.LowRank):
         panels = [coefficients if isinstance(result, sla.Solution) else spectrum]
+    else:
+        panels = listed_panels(result)
     if result.report.reads is not None:
         panels.append(entries_read)
 
@@ -58,11 +61,17 @@ def _input_name(result: _Result) -> str | None:
 
 def _summary(result: _Result) -> str:
     report = result.report
-    if isinstance(result, sla.Solution):
-        rank, measure = result.report.rank, "{:.2%} above the least residual"
-    else:
-        rank, measure = result.rank, "relative error {:.2g}"
-    parts = [f"{result.shape[0]:,} x {result.shape[1]:,}", f"rank {rank}"]
+    measure = (
+        "{:.2%} above the least residual"
+        if isinstance(result, sla.Solution)
+        else "relative error {:.2g}"
+    )
+    shape, rank = (
+        getattr(result, "shape", ()),
+        getattr(result, "rank", getattr(report, "rank", None)),
+    )
+    parts = [" x ".join(f"{size:,}" for size in shape)] if shape else []
+    parts += [] if rank is None else [f"rank {rank}"]
     if report.error is None:
         parts.append("not checked")
     else:

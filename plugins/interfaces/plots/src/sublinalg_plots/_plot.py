@@ -16,25 +16,25 @@ _FORMATS = ("png", "svg", "pdf")
 
 
 def plot(
-    result: sla.LowRank | sla.Hierarchical | sla.Solution,
+    result: sla.results.Result,
     path: str | os.PathLike[str] | None = None,
     *,
     title: str | None = None,
 ) -> "Figure":
     """A figure of `result`, which pyplot knows nothing of. It reads no entry of the matrix.
 
-    It shows a `LowRank`'s spectrum and error, a `Hierarchical`'s ranks, or a `Solution`'s
-    coefficients; and, unless the result was loaded or built by hand, the map of the entries read.
+    It shows a `LowRank`'s spectrum and error, a `Hierarchical`'s ranks, a `Solution`'s
+    coefficients, or the lists of numbers in any other result's `summary`; and, unless the result
+    was loaded or built by hand, the map of the entries read.
 
     Args:
         result: What a task or `sublinalg.load` returned.
         path: A .png, .svg or .pdf file to write, atomically.
         title: Plain text, in place of the name of the result's input.
     """
-    if not isinstance(result, sla.LowRank | sla.Hierarchical | sla.Solution):
+    if not isinstance(result, sla.results.Result):
         raise sla.InputError(
-            f"Cannot plot a {type(result).__name__}. "
-            "Give the result of approximate, cur, lstsq or hierarchical."
+            f"Cannot plot a {type(result).__name__}. Give the result of a task, such as cur."
         )
     kind = None if path is None else _format(path)
     _require_matplotlib()

@@ -9,7 +9,7 @@ import sublinalg as sla
 from sublinalg_plots._style import colour_bar, counted, heading, matrix_frame
 
 
-def entries_read(axes: Axes, result: sla.LowRank | sla.Hierarchical | sla.Solution) -> None:
+def entries_read(axes: Axes, result: sla.results.Result) -> None:
     """Full passes would drown the pattern, so they are named, and drawn only if there is none."""
     reads = result.report.reads
     assert reads is not None

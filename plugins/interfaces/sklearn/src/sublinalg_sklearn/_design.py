@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sublinalg import InputError, Matrix, as_matrix
+from sublinalg import InputError, as_matrix
 from sublinalg.protocols import Array
 from sublinalg_sklearn._conventions import is_sparse
 
@@ -65,7 +65,7 @@ class Reflected(Design):
     """
 
     def __init__(self, X: Any, y: Array, weights: Array | None) -> None:
-        m, d = X.shape
+        m = X.shape[0]
         weights = np.ones(m) if weights is None else weights
         shares = weights / weights.sum()
         self._means = X.T @ shares, y.T @ shares
@@ -73,12 +73,8 @@ class Reflected(Design):
         x_shift = (self._means[0] + first * source.block([0], slice(None))[0]) / (1 + first)
         y_shift = (self._means[1] + first * y[0]) / (1 + first)
         start = min(m - 1, 1)  # a lone sample stays, as a row of zeros
-
-        def block(rows: Array, cols: Array) -> Array:
-            shifted = source.block(rows + start, cols) - x_shift[cols]
-            return np.asarray(shifted * roots[rows + start])
-
-        self.matrix = Matrix.from_function(block, (m - start, d), dtype=X.dtype)
+        shifted = source.affine(update=(np.ones(m), -x_shift))
+        self.matrix = shifted.affine(row_scales=roots[:, 0]).part(slice(start, m))
         self.rhs = ((y - y_shift) * roots)[start:].astype(X.dtype)
 
     def model(self, x: Array) -> tuple[Array, Array]:
@@ -97,22 +93,15 @@ def _weighted(X: Any, weights: Array | None, lazy: bool, constant: float | None 
             column = scipy.sparse.csr_array(np.full((m, 1), constant, X.dtype))
             X = scipy.sparse.hstack([X, column], format="csr")
         return X if roots is None else X.multiply(roots)
-    width = d + (constant is not None)
-
-    def whole_rows(rows: Array | slice) -> Array:
-        part = X[rows]
-        block: Array = np.empty_like(part, shape=(len(part), width))
-        block[:, :d], block[:, d:] = part, constant or 0
-        if roots is not None:
-            block *= roots[rows]
-        return block
-
-    def block(rows: Array, cols: Array) -> Array:
-        if np.array_equal(cols, np.arange(width)):
-            return whole_rows(rows)
-        part = np.where(cols < d, X[np.ix_(rows, np.minimum(cols, d - 1))], constant or 0)
-        return part if roots is None else part * roots[rows]
-
     if lazy:
-        return Matrix.from_function(block, (m, width), dtype=X.dtype)
-    return whole_rows(slice(None))
+        matrix = as_matrix(X)
+        if constant is not None:  # a column of X is taken again, and overwritten
+            last = np.arange(d + 1) == d
+            widened = matrix.part(cols=np.append(np.arange(d), 0))
+            matrix = widened.affine(col_scales=~last, update=(np.full(m, constant), last))
+        return matrix if roots is None else matrix.affine(row_scales=roots[:, 0])
+    block: Array = np.empty_like(X, shape=(m, d + (constant is not None)))
+    block[:, :d], block[:, d:] = X, constant or 0
+    if roots is not None:
+        block *= roots
+    return block

@@ -101,7 +101,7 @@ class SketchedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _design(self, X: Any, y: Array, weights: Array | None) -> Design:
         # The full-precision solvers make many passes, which are fastest over an array.
-        lazy = self.tol is not None or (not is_sparse(X) and as_matrix(X).access == "mapped")
+        lazy = self.tol is not None or (not is_sparse(X) and as_matrix(X).traits.stored)
         if not self.fit_intercept:
             return Design(X, y, weights, lazy=lazy)
         if X.shape[0] > X.shape[1]:

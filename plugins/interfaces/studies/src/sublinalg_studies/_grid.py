@@ -23,11 +23,11 @@ class Problem:
 
     label: str
     data: Mapping[str, Any]
-    """`input`, and perhaps `b` or `points`: each a `File`, an input generator or a `Matrix`."""
+    """`input`, and further data such as `b`: each a `File`, an input generator or a `Matrix`."""
     in_memory: bool
 
-    def load(self, key: str, seed: int) -> sla.Matrix | None:
-        """The same matrix that a stack with this seed would draw for itself."""
+    def load(self, key: str, seed: int, place: int = 1) -> sla.Matrix | None:
+        """The same matrix that a stack with this seed would draw, at this `place` of its data."""
         source = self.data.get(key)
         if source is None:
             return None
@@ -35,7 +35,7 @@ class Problem:
             return sla.as_matrix(source.path, variable=source.variable)
         if isinstance(source, sla.Matrix):
             return source
-        return sla.as_matrix(source.generate(rng=seed if key == "input" else [seed, 1]))
+        return sla.as_matrix(source.generate(rng=seed if key == "input" else [seed, place]))
 
 
 @attrs.frozen(kw_only=True, eq=False)

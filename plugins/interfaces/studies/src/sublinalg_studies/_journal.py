@@ -35,11 +35,12 @@ def _names(spec: object) -> Iterator[str]:
             yield from _names(item)
 
 
-def _code(name: str) -> list[str]:
+def _code(name: str, task: str) -> list[str]:
     """Digests of the modules that define components of this name, so that an edit is noticed."""
     digests = []
-    for registry in sla.registry.kinds().values():
-        if name in registry.names():
+    own: Any = sla.registry.tasks.get(task)
+    for registry in dict.fromkeys([*sla.registry.kinds().values(), own.methods, own.checks]):
+        if registry is not None and name in registry.names():
             with contextlib.suppress(sla.PluginError, OSError, TypeError):
                 digests.append(_digest(Path(inspect.getfile(registry.get(name))).read_bytes()))
     return digests
@@ -80,7 +81,7 @@ class Keys:
             _require_rebuilt(cell.label, **stack)
             self._rebuilt.add(cell)
         run = [stack, self._data(cell.problem), cell.problem.in_memory, cell.measure, cell.dtype]
-        code = {name: self._code(name) for name in _names(run)}
+        code = {name: self._code(name, stack["task"]) for name in _names(run)}
         return _digest(json.dumps([sla.__version__, run, code], sort_keys=True).encode())
 
     @staticmethod

@@ -34,7 +34,7 @@ class Normality:
             # Entries that share no row or column are as near to independent as any.
             sample = math.sqrt(self.n) * dense[np.arange(self.n), rng.permutation(self.n)]
             passes.append(float(scipy.stats.kstest(sample, "norm").pvalue > self.level))
-            values = scipy.linalg.svdvals(dense)
+            values = sla.linalg.singular_values(dense)
             ranks.append(float(np.mean(values > self.rank_threshold * values[0])))
             sla.hooks.notify(sla.hooks.Progress(stage="study", fraction=(seed + 1) / trials))
         return (

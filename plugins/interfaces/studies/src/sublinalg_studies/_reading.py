@@ -13,24 +13,15 @@ import numpy as np
 
 import sublinalg as sla
 from sublinalg_studies._grid import Cell, File, Problem, column_names, filled
-from sublinalg_studies._truth import MEASURES, require_estimator
+from sublinalg_studies._tasks import data_keys, known_keys, measures, variable_of
+from sublinalg_studies._truth import require_estimator
 
 _FORMAT_VERSION = 1
 _MOST_TRIALS = 10**6
 _MOST_LEVELS = 32
 _DEFAULT_SEEDS = 5
 _DTYPES = ("float32", "float64", "complex64", "complex128")
-_VARIABLES = {"input": "variable", "b": "b_variable", "points": "points_variable"}
-_DATA_KEYS = (*_VARIABLES, *_VARIABLES.values(), "target")
-_INPUT_KEYS = (*_DATA_KEYS, "ranks", "tol", "stacks", "in_memory")
-_OWNERS = dict.fromkeys(("b", "b_variable", "target"), "lstsq")
-_OWNERS |= dict.fromkeys(("points", "points_variable"), "hierarchical")
-_STACK_KEYS = (
-    *("task", "measure", "dtype", "tol", "value_tol", "check", "memory", "ridge"),
-    *("algorithm", "solver", "compressor"),
-)
 _STUDY_KEYS = ("format_version", "about", "inputs", "stacks", "ranks", "seeds", "in_memory")
-_ELSEWHERE = {"rank": "ranks", "rng": "seeds"} | dict.fromkeys(_DATA_KEYS, "inputs")
 
 _Keys: TypeAlias = tuple[str | int, ...]
 
@@ -46,14 +37,6 @@ def _spell(keys: _Keys) -> str:
 
 def _fault(keys: _Keys, message: object) -> sla.InputError:
     return sla.InputError(f"{_spell(keys)}: {message}")
-
-
-def _known(table: Mapping[str, Any], allowed: Collection[str], where: _Keys) -> None:
-    for key in table:
-        if key not in allowed:
-            home = _ELSEWHERE.get(key)
-            hint = f"A study has it under `{home}`." if home else sla.options.suggest(key, allowed)
-            raise _fault((*where, str(key)), f"Unknown key. {hint}")
 
 
 def _labelled(value: object, key: str, example: str) -> Mapping[str, Any]:
@@ -139,7 +122,7 @@ def _source(value: Any, folder: Path, where: _Keys, variable: Any = None) -> obj
         value = {"name": value} if is_name else path
     try:
         if not isinstance(value, Path | Mapping) and not hasattr(value, "generate"):
-            is_vector = where[-1] in ("b", "points") and np.ndim(value) == 1
+            is_vector = len(where) > 2 and where[-1] != "input" and np.ndim(value) == 1
             return sla.as_matrix(np.reshape(value, (-1, 1)) if is_vector else value)
         checked = sla.Stack(input=value).to_dict()["input"]
         if isinstance(checked, str):
@@ -152,10 +135,13 @@ def _source(value: Any, folder: Path, where: _Keys, variable: Any = None) -> obj
         raise sla.InputError(_spell(where) + rest) from error
 
 
-def _sources(entry: Mapping[str, Any], folder: Path, where: _Keys) -> dict[str, object]:
-    """An input's `input`, `b` and `points`. A variable with no file of its own is the input's."""
+def _sources(
+    entry: Mapping[str, Any], keys: list[str], folder: Path, where: _Keys
+) -> dict[str, object]:
+    """An input's `input` and further data. A variable with no file of its own is the input's."""
     data = {}
-    for key, variable in _VARIABLES.items():
+    for key in keys:
+        variable = variable_of(key)
         if not isinstance(entry.get(variable, ""), str):
             raise _fault((*where, variable), "Give the name of an array, in quotes.")
         if key in entry or variable in entry:
@@ -174,14 +160,20 @@ class Reader:
         if (version := table.get("format_version", _FORMAT_VERSION)) != _FORMAT_VERSION:
             fault = f"This release reads version {_FORMAT_VERSION}, not {version!r}."
             raise _fault(("format_version",), f"{fault} Upgrade sublinalg.")
-        _known(table, (*_STUDY_KEYS, *_STACK_KEYS), ())
+        self._data_keys, others = known_keys()
+        self._of_inputs = [*self._data_keys, *map(variable_of, self._data_keys), "target"]
+        self._elsewhere = {"rank": "ranks", "rng": "seeds"} | dict.fromkeys(
+            self._of_inputs, "inputs"
+        )
+        of_stacks = [key for key in (*others, "measure", "dtype") if key not in self._elsewhere]
+        self._known(table, (*_STUDY_KEYS, *of_stacks), ())
         self.seeds = _seeds(table.get("seeds", _DEFAULT_SEEDS))
-        self._shared = {key: table[key] for key in _STACK_KEYS if key in table}
+        self._shared = {key: table[key] for key in of_stacks if key in table}
         self._stacks = _labelled(self._own_stacks(), "stacks", 'cross = { algorithm = "cross" }')
         for label, stack in self._stacks.items():
             if not isinstance(stack, Mapping):
                 raise _fault(("stacks", label), 'Give a table, such as { algorithm = "cross" }.')
-            _known(stack, _STACK_KEYS, ("stacks", label))
+            self._known(stack, of_stacks, ("stacks", label))
         self._checked: set[tuple[str, int | None, str]] = set()
         self.cells: list[Cell] = []
         inputs = _labelled(table.get("inputs"), "inputs", 'shaw = { name = "shaw", n = 500 }')
@@ -189,6 +181,15 @@ class Reader:
             self._add_input(label, entry)
         if idle := self._stacks.keys() - {cell.label for cell in self.cells}:
             raise _fault(("stacks", min(idle)), "No input lists this stack. List it, or drop it.")
+
+    def _known(self, table: Mapping[str, Any], allowed: Collection[str], where: _Keys) -> None:
+        for key in table:
+            if key not in allowed:
+                home = self._elsewhere.get(key)
+                hint = (
+                    f"A study has it under `{home}`." if home else sla.options.suggest(key, allowed)
+                )
+                raise _fault((*where, str(key)), f"Unknown key. {hint}")
 
     def _own_stacks(self) -> object:
         stacks = self._table.get("stacks")
@@ -202,10 +203,12 @@ class Reader:
     def _add_input(self, label: str, entry: Any) -> None:
         where = ("inputs", label)
         if isinstance(entry, Mapping) and "name" not in entry:
-            _known(entry, (*_INPUT_KEYS, "name"), where)
+            self._known(
+                entry, (*self._of_inputs, "ranks", "tol", "stacks", "in_memory", "name"), where
+            )
             if "input" not in entry:
                 raise _fault(where, "No matrix is given. Add `input`, or a registered `name`.")
-            data = _sources(entry, self._folder, where)
+            data = _sources(entry, self._data_keys, self._folder, where)
         else:
             entry, data = {}, {"input": _source(entry, self._folder, where)}
 
@@ -249,25 +252,26 @@ class Reader:
             *_variants(self._shared, (), rank is not None),
             *_variants(own, ("stacks", label), rank is not None),
         ]
-        # A check would add its own reads and time to those of the method under study.
-        settings = _merged({"task": "approximate", "check": "none", **shared}, own)
-        task = settings["task"]
-        measure = settings.pop("measure", "residual" if task == "lstsq" else "frobenius")
+        settings = _merged({"task": "approximate", **shared}, own)
+        name = settings["task"]
 
         def place(path: str) -> _Keys:
             return ("stacks", label) if _sets(own, path) else where if path in local else ()
 
-        if not isinstance(task, str) or task not in MEASURES:
-            hint = sla.options.suggest(task, MEASURES)
-            raise _fault((*place("task"), "task"), f"Unknown task {task!r}. {hint}")
-        if measure not in MEASURES[task]:
-            hint = sla.options.suggest(measure, MEASURES[task])
-            raise _fault((*place("measure"), "measure"), f"{task} has no {measure!r}. {hint}")
+        try:
+            task: Any = sla.registry.tasks.get(name)
+        except sla.InputError as error:
+            raise _fault((*place("task"), "task"), error) from None
+        if (measure := settings.pop("measure", measures(task)[0])) not in measures(task):
+            hint = sla.options.suggest(measure, measures(task))
+            raise _fault((*place("measure"), "measure"), f"{name} has no {measure!r}. {hint}")
+        # A check would add its own reads and time to those of the method under study.
+        settings.setdefault("check", task.full_check if measure == "reported" else "none")
         if (dtype := settings.pop("dtype", None)) not in (None, *_DTYPES):
             hint = sla.options.suggest(dtype, _DTYPES)
             raise _fault((*place("dtype"), "dtype"), f"Unknown dtype {dtype!r}. {hint}")
-        if task == "lstsq" and rank is not None:
-            raise _fault(ranks, "lstsq takes no rank. Leave it out.")
+        if rank is not None and "rank" not in task.arguments:
+            raise _fault(ranks, f"{name} takes no rank. Leave it out.")
         require_estimator(measure)
         if (variant := (label, rank, repr(local))) not in self._checked:
             self._checked.add(variant)
@@ -277,17 +281,13 @@ class Reader:
             except sla.InputError as error:
                 outer = place(str(error).partition(": ")[0])
                 raise sla.InputError(f"{_spell(outer)}.{error}".removeprefix(".")) from error
-        _require_suited(entry, task, where)
+        takes = {*task.arguments, *map(variable_of, data_keys(task)), "input", "variable"}
+        for key in (entry.keys() - takes) & set(self._of_inputs):
+            raise _fault((*where, key), f"The task {name} takes no {key}. Leave it out.")
         settings["target"] = entry.get("target")
         return Cell(
             problem=problem, label=label, rank=rank, measure=measure, dtype=dtype, settings=settings
         )
-
-
-def _require_suited(entry: Mapping[str, Any], task: str, where: _Keys) -> None:
-    for key, owner in _OWNERS.items():
-        if key in entry and task != owner:
-            raise _fault((*where, key), f"The task {task} takes no {key}. Leave it out.")
 
 
 def _target(target: Any, problem: Problem, where: _Keys) -> int:

@@ -136,7 +136,7 @@ def _attempt(instance: Instance, job: Job) -> Outcome:
     return Outcome(
         error=float(error),
         optimum=None if optimum is None else float(optimum),
-        rank_found=int(report.rank if isinstance(result, sla.Solution) else result.rank),
+        rank_found=getattr(result, "rank", getattr(report, "rank", None)),
         entries_read=report.entries_read,
         entries=sum(
             math.prod(part.shape) for part in (instance.matrix, instance.b) if part is not None

@@ -6,20 +6,13 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import DTypeLike
 
 import sublinalg as sla
 from sublinalg.protocols import Array
 from sublinalg_studies._grid import Problem, column_names
+from sublinalg_studies._tasks import NORMS, data_keys
 
-_NORMS = ("frobenius", "spectral", "chebyshev")
-MEASURES = {
-    "approximate": (*_NORMS, "leverage"),
-    "cur": (*_NORMS, "leverage"),
-    "hierarchical": _NORMS,
-    "lstsq": ("residual",),
-}
 _MOST_DENSE_ENTRIES = 2**24
 _MOST_REMEMBERED = 4
 
@@ -31,7 +24,7 @@ def require_estimator(measure: str) -> None:
     """Raise the registry's own error, which says what to install, if the judge is absent."""
     if measure == "residual":
         sla.registry.solvers.get("direct")
-    elif measure in _NORMS:
+    elif measure in NORMS:
         sla.registry.estimators.get("exact")
 
 
@@ -43,12 +36,12 @@ class Instance:
         assert matrix is not None
         self.matrix, self.b, points = matrix, problem.load("b", seed), problem.load("points", seed)
         self._points = matrix.points if points is None else points.to_dense()
-        if problem.in_memory and matrix.access != "memory":
+        if problem.in_memory and not matrix.traits.held:
             self.matrix = _loaded(matrix, matrix.dtype)
         is_row = self.b is not None and self.b.shape == (1, matrix.shape[0])
         if self.b is not None and is_row:  # how MATLAB stores a vector, as a rule
             self.b = sla.as_matrix(self.b.to_dense().T)
-        self._seed = seed
+        self._problem, self._seed = problem, seed
         self._least_residuals: dict[tuple[float, int | str | None], float] = {}
 
     def arguments(self, task: str, dtype: str | None) -> dict[str, Any]:
@@ -59,10 +52,19 @@ class Instance:
                 if not np.can_cast(matrix.dtype, dtype, "same_kind"):
                     raise sla.InputError(f"The data is complex, and dtype is {dtype}. Change it.")
                 data[key] = _loaded(matrix, dtype)
-        return data | {"points": self._points if task == "hierarchical" else None}
+        for place, key in enumerate(data_keys(sla.registry.tasks.get(task)), 1):
+            if key not in data:
+                data[key] = (
+                    self._points if key == "points" else self._problem.load(key, self._seed, place)
+                )
+        return data
 
     def judge(self, result: Any, measure: str) -> tuple[float, float | None]:
         """The relative error, and the least possible where that is known."""
+        if measure == "reported":
+            if result.report.error is None:
+                raise sla.InputError("The measure 'reported' needs a check. Give one.")
+            return result.report.error, None
         if measure == "residual":
             return self._above_rounding(self._residual(result), self._least_residual(result.report))
         if measure == "leverage":
@@ -72,9 +74,9 @@ class Instance:
         error = estimator.estimate(matrix, result, np.random.default_rng([self._seed, 2])).error
         if self._dense is None or measure == "chebyshev":
             return error, None
-        if not isinstance(result, sla.Hierarchical):
+        if isinstance(result, sla.LowRank):
             spectra = [self._values]
-        elif self._points is None and result.rank:
+        elif isinstance(result, sla.Hierarchical) and self._points is None and result.rank:
             # Of all the blocks that must have low rank, the two largest give a lower bound.
             half = len(self._dense) // 2
             spectra = [*map(_decomposition, (self._dense[:half, half:], self._dense[half:, :half]))]
@@ -160,7 +162,7 @@ def _decomposition(dense: Array, *, vectors: bool = False) -> Array:
     key = digest, dense.shape, dense.dtype, vectors
     if (found := _DECOMPOSITIONS.pop(key, None)) is None:
         wide = dense.astype(np.result_type(dense, np.float64), copy=False)
-        found = sla.linalg.svd(wide)[2] if vectors else scipy.linalg.svdvals(wide)
+        found = sla.linalg.svd(wide)[2] if vectors else sla.linalg.singular_values(wide)
     _DECOMPOSITIONS[key] = found
     if len(_DECOMPOSITIONS) > _MOST_REMEMBERED:
         del _DECOMPOSITIONS[next(iter(_DECOMPOSITIONS))]

@@ -1,0 +1,1 @@
+"""Errors, types, indices, sizes and files: what every layer above uses."""

@@ -1,0 +1,112 @@
+"""The account of what is read, which each view of a matrix shares with those it came from."""
+
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+
+from sublinalg._base.indexing import Selection, expand, length, part
+from sublinalg._base.types import Array, read_only
+from sublinalg._matrix.reads import ReadLog, ReadMap
+from sublinalg.sources._source import Source
+
+_LOCK = threading.Lock()
+
+
+class Counted:
+    _log: ReadLog | None = None
+    _lines: tuple[Selection, Selection] | None = None
+    """Its rows and columns in the parent, if it is a part."""
+
+    def __init__(self, source: Source, parent: "Counted | None") -> None:
+        self._source, self._parent = source, parent
+        self._entries_read = self._fetched_bytes = 0
+        self._opening_bytes: int | None = None if parent is None else parent._opening_bytes
+        self._records = False
+        self._seen = [np.zeros(0, np.intp), np.zeros(0, np.intp)]
+
+    @property
+    def entries_read(self) -> int:
+        """Entries read so far, repeats included.
+
+        A product counts all m n of them, however many vectors it has. A sparse matrix counts
+        only its nonzeros.
+        """
+        return self._entries_read
+
+    @property
+    def bytes_read(self) -> int | None:
+        """Bytes taken from storage so far, repeats included; None if there is no storage.
+
+        A memory map counts whole pages; if it fits in memory, each only once. A chunked store
+        counts whole chunks, as they are stored. A loaded file counts what loading it read.
+        """
+        if self._source.meter is None and self._opening_bytes is None:
+            return None
+        return (self._opening_bytes or 0) + self._fetched_bytes
+
+    @property
+    def seen(self) -> tuple[Array, Array]:
+        """The rows and the columns that this run has read whole, which a check should avoid.
+
+        Only the matrix that a task hands to its components keeps this record.
+        """
+        return read_only(self._seen[0]), read_only(self._seen[1])
+
+    @property
+    def reads(self) -> ReadMap | None:
+        """Where this run has read. Likewise, only a task's own matrix has that."""
+        return None if self._log is None else self._log.result()
+
+    def _lineage(self) -> Iterator["Counted"]:
+        view: Counted | None = self
+        while view is not None:
+            yield view
+            view = view._parent
+
+    def _count(self, entries: int) -> None:
+        meter = self._source.meter
+        fetched = 0 if meter is None else meter._take()
+        with _LOCK:
+            for view in self._lineage():
+                view._entries_read += entries
+                view._fetched_bytes += fetched
+
+    def _note_block(self, rows: Selection, cols: Selection) -> None:
+        for view in self._lineage():
+            if view._log is not None:
+                view._log.block(rows, cols)
+            for axis, (lines, along) in enumerate([(rows, cols), (cols, rows)]):
+                if view._records and length(along) >= view._source.shape[1 - axis]:
+                    view._seen[axis] = np.union1d(view._seen[axis], expand(lines))
+            if view._lines is not None:
+                rows, cols = map(part, view._lines, (rows, cols))
+
+    def _note_blocks(self, rows: Array, cols: Array) -> None:
+        for view in self._lineage():
+            if view._log is not None:
+                view._log.blocks(rows, cols)
+            if view._lines is not None:
+                rows, cols = map(np.asarray, map(part, view._lines, (rows, cols)))
+
+    def _note_diagonal(self) -> None:
+        for view in self._lineage():
+            if view._lines is not None and view._parent is not None:
+                places = slice(0, min(view._source.shape))
+                rows, cols = (expand(part(lines, places))[:, None] for lines in view._lines)
+                return view._parent._note_blocks(rows, cols)
+            if view._log is not None:
+                view._log.diagonal()
+        return None
+
+    def _note_pass(self) -> None:
+        for view in self._lineage():
+            if view._lines is not None and view._parent is not None:
+                return view._parent._note_block(*view._lines)
+            if view._log is not None:
+                view._log.full_pass()
+        return None
+
+    def _touch_all(self) -> None:
+        self._source._touch(*(slice(0, size) for size in self._source.shape))
+        self._note_pass()

@@ -1,0 +1,392 @@
+"""`Matrix`: one counted way to read entries, whatever holds them."""
+
+import collections
+import copy
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from sublinalg._base.budget import require_room
+from sublinalg._base.errors import InputError
+from sublinalg._base.indexing import Selection, as_run, expand, length, select
+from sublinalg._base.labels import as_labels
+from sublinalg._base.points import as_points
+from sublinalg._base.sizes import TILE_ENTRIES
+from sublinalg._base.types import (
+    Access,
+    Array,
+    DType,
+    Indices,
+    checked_dtype,
+    checked_shape,
+    numeric_array,
+    operand,
+    read_only,
+    unformed,
+    working_dtype,
+)
+from sublinalg._matrix.counting import Counted
+from sublinalg._matrix.reads import ReadLog
+from sublinalg.drawn._kinds import Dense, DrawnMultiplier
+from sublinalg.linalg._norms import all_finite
+from sublinalg.sources._chunked import ChunkedSource, ChunkReader, checked_chunks
+from sublinalg.sources._function import FunctionSource
+from sublinalg.sources._source import (
+    Source,
+    Traits,
+    crossing,
+    non_finite_entry,
+    require_finite,
+)
+from sublinalg.sources._views import affine_of, part_of
+
+
+class Matrix(Counted):
+    """An m x n matrix that is read on demand and counts what is read.
+
+    Make one with `as_matrix`, `from_function`, `from_chunks` or `from_source`. Blocks and products
+    are new arrays of finite numbers: a non-finite entry raises `InputError` when it is first met.
+    """
+
+    def __init__(self, _source: Source, _parent: "Matrix | None" = None) -> None:
+        if not isinstance(_source, Source):
+            raise InputError("Make a Matrix with as_matrix(...) or Matrix.from_function(...).")
+        super().__init__(_source, _parent)
+        self._labels: tuple[Array | None, Array | None] = (
+            _parent._labels if _parent else (None, None)
+        )
+
+    @staticmethod
+    def from_source(source: Source) -> "Matrix":
+        """The matrix in a plugin's own kind of storage; see `sublinalg.sources`."""
+        if not (
+            isinstance(source, Source) and hasattr(source, "shape") and hasattr(source, "dtype")
+        ):
+            raise InputError(f"{source!r} is no Source with a shape and a dtype. Give one.")
+        source.shape, source.dtype = checked_shape(source.shape), checked_dtype(source.dtype)
+        return Matrix(source)
+
+    @staticmethod
+    def from_function(
+        block: Callable[[Array, Array], ArrayLike],
+        shape: tuple[int, int],
+        *,
+        dtype: DTypeLike | None = None,
+        max_block: int = TILE_ENTRIES,
+        diagonal: Callable[[], ArrayLike] | None = None,
+        points: ArrayLike | None = None,
+        blocks: Callable[[Array, Array], ArrayLike] | None = None,
+        compiled: bool = False,
+        hermitian: bool = False,
+    ) -> "Matrix":
+        """The matrix whose submatrix at two 1-D index arrays is `block(rows, cols)`.
+
+        `block` must give the same entry whichever block asks for it. It is called from one
+        thread, for at most `max_block` entries at a time. Without `dtype`, entry (0, 0) is read
+        to learn it. `diagonal()`, if given, returns the main diagonal; it lets a sampled check
+        see every point of a kernel matrix. `points`, one for each index of a square matrix, are
+        kept by reference for `hierarchical`. That reads many small blocks, and is faster with
+        `blocks(rows, cols)`, which gives what `Matrix.blocks` does. `compiled` says that an entry
+        takes only nanoseconds, so that the default check may read 2**28 of them. `hermitian`
+        declares that the matrix equals its conjugate transpose.
+        """
+        source = FunctionSource(block, shape, dtype, max_block, diagonal, blocks)
+        source.traits = Traits(compiled=bool(compiled), hermitian=bool(hermitian))
+        if source.shape[0] != source.shape[1] and (hermitian or points is not None):
+            raise InputError("points and hermitian go with a square matrix only. Leave them out.")
+        source.points = None if points is None else as_points(points, source.shape[0])
+        return Matrix(source)
+
+    @staticmethod
+    def from_chunks(
+        read: ChunkReader,
+        shape: tuple[int, int],
+        *,
+        dtype: DTypeLike,
+        chunks: tuple[int | Sequence[int], int | Sequence[int]],
+    ) -> "Matrix":
+        """The matrix in a store that is read a chunk at a time.
+
+        `chunks` gives, for each axis, the size of a chunk or the list of all their sizes.
+        `read(rows, cols)` gets two slices that cover whole chunks: one, or neighbours of about
+        2^22 entries in all. It returns their entries, in an array that it will not change, and
+        the number of bytes that it took from storage. It is called by one thread at a time, and
+        at most once for each chunk that a block, product or sketch needs. The latest 128 MiB
+        are kept.
+        """
+        if not callable(read):
+            raise InputError(f"read must be a function of (rows, cols), not {read!r}.")
+        size, known = checked_shape(shape), checked_dtype(dtype)
+        return Matrix(ChunkedSource(read, size, known, checked_chunks(chunks, size, known)))
+
+    def part(self, rows: Indices = slice(None), cols: Indices = slice(None)) -> "Matrix":
+        """A view of these rows and columns, with their labels. Nothing is read or copied.
+
+        What is read of a view counts for this matrix too. Entries outside it may be inf or NaN.
+        """
+        down, across = select(rows, self.shape[0], "rows"), select(cols, self.shape[1], "cols")
+        if not (length(down) and length(across)):
+            raise InputError("The part is empty. Choose a row and a column.")
+        self.dtype  # noqa: B018 (settles it)
+        lines = as_run(copy.copy(down)), as_run(copy.copy(across))
+        view = Matrix(part_of(self._source, *lines), self)
+        first, second = (
+            None if labels is None else read_only(labels[chosen])
+            for labels, chosen in zip(self._labels, lines, strict=True)
+        )
+        view._lines, view._labels = lines, (first, second)
+        return view
+
+    def affine(
+        self,
+        *,
+        row_scales: ArrayLike | None = None,
+        col_scales: ArrayLike | None = None,
+        update: tuple[ArrayLike, ArrayLike] | None = None,
+    ) -> "Matrix":
+        """A view of `diag(row_scales) A diag(col_scales) + U V^H`, where `update` is (U, V).
+
+        U and V are vectors or thin arrays: (ones, -mean) centres real columns. The view keeps the
+        precision and the `traits` of A, so a sparse matrix keeps its cheap products. Those lose as
+        many digits as the update cancels; any other matrix is changed entry by entry.
+        """
+        self.dtype  # noqa: B018 (settles it)
+        return Matrix(affine_of(self._source, row_scales, col_scales, update), self)
+
+    def with_metadata(
+        self,
+        *,
+        row_labels: Iterable[object] | None = None,
+        col_labels: Iterable[object] | None = None,
+        bytes_read: int | None = None,
+    ) -> "Matrix":
+        """The same entries with names for their lines, or with the bytes that loading them read."""
+        view = self._for_run(record=False)
+        rows, cols = self._labels
+        view._labels = (
+            rows if row_labels is None else as_labels(row_labels, self.shape[0], "row_labels"),
+            cols if col_labels is None else as_labels(col_labels, self.shape[1], "col_labels"),
+        )
+        if bytes_read is not None:
+            view._opening_bytes = int(bytes_read)
+        return view
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._source.shape
+
+    @property
+    def dtype(self) -> DType:
+        """float32, float64, complex64 or complex128."""
+        source = self._source
+        if source.dtype is None:  # a function that was not told it
+            source.dtype = working_dtype(source._fetch(slice(0, 1), slice(0, 1)).dtype)
+            self._count(1)
+            self._note_block(slice(0, 1), slice(0, 1))
+        return np.dtype(source.dtype)
+
+    @property
+    def access(self) -> Access:
+        """Where the entries are, as a label. Methods should choose by `traits`.
+
+        One of "memory", "mapped", "chunked", "distributed", "function", "sparse" and "operator".
+        """
+        return self._source.access
+
+    @property
+    def traits(self) -> Traits:
+        """What reading it costs."""
+        return self._source.traits
+
+    @property
+    def row_labels(self) -> Array | None:
+        """A label for each row, if the table or file had them."""
+        return self._labels[0]
+
+    @property
+    def col_labels(self) -> Array | None:
+        return self._labels[1]
+
+    @property
+    def points(self) -> Array | None:
+        """A row of coordinates for each index, if the matrix was given them."""
+        return self._source.points
+
+    def share_read(self, rows: int, cols: int) -> float:
+        """The share of a pass that a block of this many scattered rows and columns would read.
+
+        One column of a store that is cut into rows takes all of it.
+        """
+        unit = self._source.chunk_shape or (1, 1)
+        sides = zip((rows, cols), unit, self.shape, strict=True)
+        return math.prod(min(count * step / size, 1.0) for count, step, size in sides)
+
+    def block(self, rows: Indices, cols: Indices, *, out: Array | None = None) -> Array:
+        """The submatrix at these indices, masks or slices.
+
+        It is written to `out`, or to a new array that is contiguous along its longer side.
+        """
+        down, across = select(rows, self.shape[0], "rows"), select(cols, self.shape[1], "cols")
+        shape = length(down), length(across)
+        if out is None:
+            out = np.empty(shape, self.dtype, order="F" if shape[0] >= shape[1] else "C")
+        elif out.shape != shape or out.dtype != self.dtype:
+            raise InputError(f"out must be a {self.dtype} array of shape {shape}.")
+        if out.size:
+            self._source.read(down, across, out)
+            if not self._source._finite:
+                require_finite(out, down, across)
+            self._source._touch(down, across)
+            self._count(self._source._cost(out))
+            self._note_block(down, across)
+        return out
+
+    def blocks(self, rows: ArrayLike, cols: ArrayLike) -> Array:
+        """The stack of `block(rows[i], cols[i])` for two 2-D index arrays, with less overhead."""
+        down, across = numeric_array(rows, "rows"), numeric_array(cols, "cols")
+        if down.ndim != 2 or across.ndim != 2 or len(down) != len(across):
+            raise InputError("rows and cols must be 2-D, with a row of indices for each block.")
+        stack = np.empty((*down.shape, across.shape[1]), self.dtype)
+        if stack.size:
+            down = expand(select(down.ravel(), self.shape[0], "rows")).reshape(down.shape)
+            across = expand(select(across.ravel(), self.shape[1], "cols")).reshape(across.shape)
+            self._source._read_many(down, across, stack)
+            if not (self._source._finite or all_finite(stack.reshape(len(stack), -1))):
+                first = np.isfinite(stack).all(axis=(1, 2)).argmin()
+                require_finite(stack[first], down[first], across[first])
+            self._source._touch_entries(down[:, :, None], across[:, None, :])
+            self._count(self._source._cost(stack))
+            self._note_blocks(down, across)
+        return stack
+
+    def to_dense(self) -> Array:
+        """All m n entries, in a new array."""
+        if self._source.meter is not None:
+            size = math.prod(self.shape) * self.dtype.itemsize
+            require_room("The whole matrix", size, "Use a method that reads it in parts.")
+        return self.block(slice(None), slice(None))
+
+    def tiles(self) -> Iterator[tuple[slice, slice, Array]]:
+        """One pass over every entry, in the order they are stored: (rows, cols, their block).
+
+        A block is read-only, and may be a view of the storage.
+        """
+        source, dtype = self._source, self.dtype
+        if source.traits.cheap_products:  # so that a block counts as what it cost
+            for rows, cols in source.tiles(dtype):
+                yield rows, cols, read_only(self.block(rows, cols))
+            return
+        self._touch_all()
+        for rows, cols in source._reported_pass(dtype):
+            tile = source._fetch(rows, cols).astype(dtype, copy=False)
+            self._count(tile.size)
+            require_finite(tile, rows, cols)
+            yield rows, cols, read_only(tile)
+
+    def read_in_place(self) -> Array | None:
+        """The array behind this matrix, read-only, for one pass by a compiled loop; or None.
+
+        It counts as a pass over all entries. They have the matrix's dtype, but are not known to
+        be finite.
+        """
+        array = self._source.array
+        if array is None or array.dtype != self.dtype or not array.flags.aligned:
+            return None
+        self._touch_all()
+        self._count(array.size)
+        return read_only(array)
+
+    def diagonal(self) -> Array | None:
+        """The main diagonal, or None for an operator or a function that was not given one."""
+        values = self._source.diagonal()
+        if values is None:
+            return None
+        values = values.astype(self.dtype, casting="same_kind")
+        if self._source.meter is not None:
+            self._source._touch_entries(np.arange(len(values)), np.arange(len(values)))
+        self._count(self._source._cost(values))
+        self._note_diagonal()
+        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+            raise non_finite_entry(bad[0], bad[0], values[bad[0]])
+        return values
+
+    def matmat(self, x: ArrayLike, /) -> Array:
+        """`A @ x`, in one streamed pass over every entry."""
+        return self._product(x, adjoint=False)
+
+    def rmatmat(self, x: ArrayLike, /) -> Array:
+        """`A^H @ x`, in one streamed pass over every entry."""
+        return self._product(x, adjoint=True)
+
+    def sketch_columns(self, multiplier: DrawnMultiplier) -> Array:
+        """`A @ B` for a drawn n x l multiplier B. Reads the columns in its support, in panels."""
+        return self._sketch(multiplier, adjoint=False)
+
+    def sketch_rows(self, multiplier: DrawnMultiplier) -> Array:
+        """`B^H @ A` for a drawn m x k multiplier B. Reads the rows in its support, in panels."""
+        return self._sketch(multiplier, adjoint=True).conj().T
+
+    def __matmul__(self, x: ArrayLike) -> Array:
+        return self.matmat(x)
+
+    def __array__(self, dtype: object = None, copy: object = None) -> Any:
+        return unformed(self, dtype)
+
+    def __repr__(self) -> str:
+        return f"<Matrix {self.shape[0]} x {self.shape[1]}, {self.access}>"
+
+    def _product(self, x: ArrayLike, adjoint: bool) -> Array:
+        block = operand(x, self.shape[not adjoint], self.dtype)
+        if not all_finite(block):
+            raise InputError("The operand holds inf or NaN. Replace those entries.")
+        if block.size == 0:
+            return np.zeros((self.shape[adjoint], 0), block.dtype)
+        result = self._source.product(block, adjoint)
+        self._touch_all()
+        self._count(self._source.product_cost())
+        if not all_finite(result):
+            if self.traits.cheap_entries and not self._source._finite:
+                collections.deque(self.tiles(), 0)  # names the entry, if one is to blame
+            raise InputError(f"A product with the matrix overflows {result.dtype}. Scale it down.")
+        return result[:, 0] if np.ndim(x) == 1 else result
+
+    def _sketch(self, multiplier: DrawnMultiplier, adjoint: bool) -> Array:
+        """`A @ B` or `A^H @ B`."""
+        if multiplier.shape[0] != self.shape[not adjoint]:
+            raise InputError(
+                f"The multiplier has shape {multiplier.shape}. "
+                f"Draw it with {self.shape[not adjoint]} rows."
+            )
+        if isinstance(multiplier, Dense):
+            return self._product(multiplier.array, adjoint)
+        support, everything = multiplier.support, slice(0, self.shape[adjoint])
+        if not self.traits.cheap_entries:
+            rows = multiplier.to_dense()
+            dense = np.zeros(multiplier.shape, rows.dtype, order="F")
+            dense[support] = rows
+            return self._product(dense, adjoint)
+        if not len(support):
+            dtype = np.result_type(self.dtype, multiplier.to_dense())
+            return np.zeros((everything.stop, multiplier.shape[1]), dtype)
+        self.dtype  # noqa: B018 (settles it)
+        whole = len(support) == multiplier.shape[0]
+        lines: Selection = slice(0, len(support)) if whole else support
+        self._source._touch(*crossing(lines, everything, adjoint))
+        sketch, entries = self._source.sketch(multiplier, lines, adjoint)
+        self._count(entries)
+        if not all_finite(sketch):
+            raise InputError(f"A sketch of the matrix overflows {sketch.dtype}. Scale it down.")
+        if whole:
+            self._note_pass()
+        else:
+            self._note_block(*crossing(lines, everything, adjoint))
+        return sketch
+
+    def _for_run(self, *, record: bool = True, log: bool = False) -> "Matrix":
+        """The same entries under a count of their own, which this matrix's count includes."""
+        view = Matrix(self._source, self)
+        view._records, view._log = record, ReadLog(self.shape) if log else None
+        return view

@@ -1,0 +1,1 @@
+"""Finding plugins: registries for one-to-one choices, and hooks for what many may answer."""

@@ -1,0 +1,1 @@
+"""A run as data: its arguments, its stack and its report."""

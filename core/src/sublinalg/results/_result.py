@@ -1,0 +1,78 @@
+"""`Result`: what every task returns."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import attrs
+import numpy as np
+
+from sublinalg._base import archive
+from sublinalg._base.errors import InputError, PluginError
+from sublinalg._base.types import Array
+from sublinalg._plugins.registry import Registry
+from sublinalg._runs.report import BaseReport, Report
+
+results: Registry["Result"] = Registry("results", "to_saved", described=False)
+
+
+class Result:
+    """Something with a `report`, which can describe and save itself.
+
+    A frozen attrs class with a field `report` need only set its `kind`, if its other fields are
+    NumPy arrays, numbers, text, None or lists of such plain values.
+    """
+
+    __slots__ = ()
+
+    report_type: ClassVar[type[BaseReport]] = Report
+
+    if TYPE_CHECKING:  # A subclass has them as it likes: as attributes, fields or properties.
+
+        @property
+        def kind(self) -> str:
+            """Its name in `registry.results`, which is all that a file says of its class."""
+
+        @property
+        def report(self) -> Any: ...
+
+    def with_report(self, report: Any) -> Self:
+        """The same result with another report."""
+        return attrs.evolve(self, report=report)  # type: ignore[misc]
+
+    def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """All but the report, as JSON data for the file's header and as arrays."""
+        fields = attrs.asdict(self, recurse=False, filter=lambda field, _: field.name != "report")  # type: ignore[arg-type]
+        arrays = {key: value for key, value in fields.items() if isinstance(value, np.ndarray)}
+        return {key: fields[key] for key in fields if key not in arrays}, arrays
+
+    @classmethod
+    def from_saved(
+        cls, header: Mapping[str, Any], arrays: Mapping[str, Array], report: Any
+    ) -> "Result":
+        """The reverse of `to_saved`. The file may be damaged: raise `ValueError` if they misfit."""
+        saved = {**header, **arrays, "report": report}
+        fields = attrs.fields(cls)  # type: ignore[arg-type]
+        return cls(**{field.alias: saved[field.name] for field in fields if field.name in saved})
+
+    def summary(self) -> dict[str, Any]:
+        """What was found, as JSON data, which the command line prints and a plot draws.
+
+        By default, what `to_saved` gives but for the arrays that are not real vectors.
+        """
+        header, arrays = self.to_saved()
+        vectors = {k: v for k, v in arrays.items() if v.ndim == 1 and v.dtype.kind in "biuf"}
+        return header | {key: vector.tolist() for key, vector in vectors.items()}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it and its report to exactly `path`, atomically; `load` reads them."""
+        try:
+            results.get(self.kind)
+        except InputError as error:
+            raise PluginError(
+                f"Nothing could load this result, so it is not saved. {error}"
+            ) from None
+        header, arrays = self.to_saved()
+        if taken := header.keys() & {"kind", "report", "format_version"}:
+            raise PluginError(f"{type(self).__name__} saves {min(taken)!r}. Rename that field.")
+        archive.write(path, {"kind": self.kind, "report": self.report.to_dict(), **header}, arrays)

@@ -1,0 +1,284 @@
+"""Sources that show another one scaled, shifted or in part, with no copy.
+
+A view of a dense or computed matrix changes each tile as it is read. So a large mean cancels entry
+by entry, and what is left out need not be finite. A view of a sparse matrix or an operator passes
+its products on.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+import scipy.sparse
+
+from sublinalg import linalg
+from sublinalg._base.errors import InputError
+from sublinalg._base.indexing import Selection, as_run, expand, length, part
+from sublinalg._base.types import (
+    Access,
+    Array,
+    DType,
+    numeric_array,
+)
+from sublinalg.drawn._kinds import DrawnMultiplier, Sparse, weights_of
+from sublinalg.sources._backend import BackendSource
+from sublinalg.sources._source import Source
+
+Update: TypeAlias = tuple[Array, Array] | None
+_LEAST_SHARE = 1 / 4  # of the entries, for which a product with all of a sparse matrix pays
+
+
+class _View(Source):
+    def __init__(self, base: Source, *, passes_on: bool, hermitian: bool) -> None:
+        self.base, self.shape, self.dtype, self._passes_on = base, base.shape, base.dtype, passes_on
+        self.meter, self.chunk_shape, self._is_evaluated = (
+            base.meter,
+            base.chunk_shape,
+            base._is_evaluated,
+        )
+        self.traits = attrs.evolve(
+            base.traits,
+            in_place=False,
+            cheap_products=passes_on and base.traits.cheap_products,
+            hermitian=hermitian and base.traits.hermitian,
+        )
+
+    @property
+    def access(self) -> Access:
+        return self.base.access
+
+    def diagnose(self, error: float) -> str | None:
+        return self.base.diagnose(error)
+
+    def product_cost(self) -> int:
+        return self.base.product_cost() if self._passes_on else super().product_cost()
+
+    def _tile_shape(self, shape: tuple[int, int]) -> tuple[int, int]:
+        return self.base._tile_shape(shape)
+
+    def _multiplied(self) -> Any:
+        return self.base._multiplied() if self._passes_on else None
+
+    @property
+    def _follows_chunks(self) -> bool:
+        """Whether to keep to the base's tiles. An array's are too large to be copied."""
+        return self.base.array is None and not (
+            self.traits.computed or self.base.traits.cheap_products
+        )
+
+
+class Part(_View):
+    def __init__(self, base: Source, rows: Selection, cols: Selection) -> None:
+        traits, shape = base.traits, (length(rows), length(cols))
+        large = math.prod(shape) >= _LEAST_SHARE * math.prod(base.shape)
+        passes_on = traits.cheap_products and (large or not traits.cheap_entries)
+        self._lines = rows, cols
+        self._is_principal = shape[0] == shape[1] and _are_equal(rows, cols)
+        super().__init__(base, passes_on=passes_on, hermitian=self._is_principal)
+        self.shape, self._finite = shape, base._finite
+        self.points = base.points[rows] if self._is_principal and base.points is not None else None
+
+    def read(self, rows: Selection, cols: Selection, block: Array) -> None:
+        self.base.read(*self._in_base(rows, cols), block)
+
+    def product(self, x: Array, adjoint: bool) -> Array:
+        if not self._passes_on:
+            return super().product(x, adjoint)
+        spread = np.zeros((self.base.shape[not adjoint], x.shape[1]), x.dtype)
+        if self._ascends(not adjoint):
+            spread[self._lines[not adjoint]] = x
+        else:
+            np.add.at(spread, expand(self._lines[not adjoint]), x)
+        return self.base.product(spread, adjoint)[self._lines[adjoint]]
+
+    def sketch(
+        self, multiplier: DrawnMultiplier, lines: Selection, adjoint: bool
+    ) -> tuple[Array, int]:
+        if self._passes_on:
+            inner = part(self._lines[not adjoint], lines)
+            sketch, cost = self.base.sketch(multiplier, inner, adjoint)
+            return sketch[self._lines[adjoint]], cost
+        return super().sketch(multiplier, lines, adjoint)
+
+    def tiles(self, dtype: DType) -> Iterator[tuple[slice, slice]]:
+        if not (self._follows_chunks and self._ascends(0) and self._ascends(1)):
+            return super().tiles(dtype)
+        places = ((self._places(0, r), self._places(1, c)) for r, c in self.base.tiles(dtype))
+        return ((rows, cols) for rows, cols in places if length(rows) and length(cols))
+
+    def diagonal(self) -> Array | None:
+        values = self.base.diagonal() if self._is_principal else None
+        return None if values is None else values[self._lines[0]]
+
+    def _bands(self, axis: int, height: int) -> Iterator[slice] | None:
+        if not (self._follows_chunks and self._ascends(axis)):
+            return super()._bands(axis, height)
+        spans = self.base._bands(axis, height)
+        return spans and filter(length, (self._places(axis, span) for span in spans))
+
+    def _cost(self, block: Array) -> int:
+        return self.base._cost(block) if self._passes_on else block.size
+
+    def _read_many(self, rows: Array, cols: Array, blocks: Array) -> None:
+        self.base._read_many(self._at(0, rows), self._at(1, cols), blocks)
+
+    def _touch(self, rows: Selection, cols: Selection) -> None:
+        if self.meter is not None:
+            self.base._touch(*self._in_base(rows, cols))
+
+    def _touch_entries(self, rows: Array, cols: Array) -> None:
+        if self.meter is not None:
+            self.base._touch_entries(self._at(0, rows), self._at(1, cols))
+
+    def _in_base(self, rows: Selection, cols: Selection) -> tuple[Selection, Selection]:
+        return as_run(part(self._lines[0], rows)), as_run(part(self._lines[1], cols))
+
+    def _at(self, axis: int, places: Array) -> Array:
+        return np.asarray(part(self._lines[axis], places))
+
+    def _ascends(self, axis: int) -> bool:
+        lines = self._lines[axis]
+        return isinstance(lines, slice) or bool((np.diff(lines) > 0).all())
+
+    def _places(self, axis: int, span: slice) -> slice:
+        """Of this view's ascending lines, those within the base's `span`."""
+        lines, ends = self._lines[axis], np.array([span.start, span.stop])
+        if isinstance(lines, slice):
+            return slice(*np.clip(ends - lines.start, 0, length(lines)).tolist())
+        return slice(*np.searchsorted(lines, ends).tolist())
+
+
+def _are_equal(rows: Selection, cols: Selection) -> bool:
+    return type(rows) is type(cols) and bool(np.all(rows == cols))
+
+
+class Affine(_View):
+    """D1 A D2 + U V^H. A part that is None is left out."""
+
+    def __init__(self, base: Source, scales: list[Array | None], update: Update) -> None:
+        super().__init__(base, passes_on=base.traits.cheap_products, hermitian=False)
+        self._scales, self._update, self.points = scales, update, base.points
+        given = (one for one in (*scales, *(update or ())) if one is not None)
+        self.dtype = np.result_type(base.dtype, *given)
+
+    def read(self, rows: Selection, cols: Selection, block: Array) -> None:
+        if self.dtype == self.base.dtype:
+            self.base.read(rows, cols, block)
+        else:
+            block[...] = self.base._panel(rows, cols)
+        self._alter(rows, cols, block)
+
+    def product(self, x: Array, adjoint: bool) -> Array:
+        if not self._passes_on:
+            return super().product(x, adjoint)
+        inner = self._scaled(x, not adjoint, slice(None), adjoint)
+        return self._completed(
+            self.base.product(inner, adjoint),
+            adjoint,
+            lambda thin: linalg.adjoint_multiply(thin, x),
+        )
+
+    def sketch(
+        self, multiplier: DrawnMultiplier, lines: Selection, adjoint: bool
+    ) -> tuple[Array, int]:
+        if not self._passes_on:
+            return super().sketch(multiplier, lines, adjoint)
+        scaled = multiplier
+        if self._scales[not adjoint] is not None:
+            scales = self._scaled(
+                np.ones((length(lines), 1), self.dtype), not adjoint, lines, adjoint
+            )
+            rows = scipy.sparse.diags_array(scales[:, 0]) @ weights_of(multiplier)
+            scaled = Sparse(multiplier.shape[0], multiplier.support, scipy.sparse.csc_array(rows))
+        sketch, cost = self.base.sketch(scaled, lines, adjoint)
+        return self._completed(
+            sketch, adjoint, lambda thin: multiplier.apply(thin[lines].conj().T)
+        ), cost
+
+    def tiles(self, dtype: DType) -> Iterator[tuple[slice, slice]]:
+        return self.base.tiles(dtype) if self._follows_chunks else super().tiles(dtype)
+
+    def diagonal(self) -> Array | None:
+        if (values := self.base.diagonal()) is None:
+            return None
+        count = slice(0, len(values))
+        values = self._scaled(self._scaled(values[:, None], 0, count, False), 1, count, False)[:, 0]
+        if self._update is None:
+            return values
+        left, right = self._update
+        return np.asarray(values + np.einsum("ij,ij->i", left[count], right[count].conj()))
+
+    def _bands(self, axis: int, height: int) -> Iterator[slice] | None:
+        return self.base._bands(axis, height)
+
+    def _read_many(self, rows: Array, cols: Array, blocks: Array) -> None:
+        plain = blocks if self.dtype == self.base.dtype else np.empty(blocks.shape, self.base.dtype)
+        self.base._read_many(rows, cols, plain)
+        blocks[...] = plain
+        for down, across, block in zip(rows, cols, blocks, strict=True):
+            self._alter(down, across, block)
+
+    def _touch(self, rows: Selection, cols: Selection) -> None:
+        self.base._touch(rows, cols)
+
+    def _touch_entries(self, rows: Array, cols: Array) -> None:
+        self.base._touch_entries(rows, cols)
+
+    def _alter(self, rows: Selection, cols: Selection, block: Array) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            for scales, lines, side in zip(
+                self._scales, (rows, cols), (block.T, block), strict=True
+            ):
+                if scales is not None:
+                    side *= scales[lines]
+            if self._update is not None:
+                left, right = self._update
+                linalg.subtract_product(block, left[rows], -right[cols].conj().T)
+
+    def _scaled(self, x: Array, axis: int, lines: Selection, conjugate: bool) -> Array:
+        if (scales := self._scales[axis]) is None:
+            return x
+        return np.asarray(x * (scales[lines].conj() if conjugate else scales[lines])[:, None])
+
+    def _completed(self, image: Array, adjoint: bool, times: Callable[[Array], Array]) -> Array:
+        """From the base's product with the scaled x; `times(T)` is T^H x."""
+        image = self._scaled(image, adjoint, slice(None), adjoint)
+        if self._update is None:
+            return image
+        outer, inner = self._update[:: -1 if adjoint else 1]
+        return np.asarray(image + linalg.multiply(outer, times(inner)))
+
+
+def part_of(source: Source, rows: Selection, cols: Selection) -> Source:
+    own = getattr(source._backend, "part", None)
+    return Part(source, rows, cols) if own is None else BackendSource(own(rows, cols))
+
+
+def affine_of(source: Source, row_scales: Any, col_scales: Any, update: Any) -> Source:
+    m, n = source.shape
+    if update is not None:
+        if not isinstance(update, tuple | list) or len(update) != 2:
+            raise InputError("update must be a pair (U, V), for which U V^H is added.")
+        update = tuple(map(_thin, update, (m, n), ("U", "V"), [source.dtype] * 2))
+        if update[0].shape[1] != update[1].shape[1]:
+            raise InputError("U and V must have the same number of columns.")
+    scales = [
+        None if given is None else _thin(given, size, name, source.dtype, vector=True)[:, 0]
+        for given, size, name in ((row_scales, m, "row_scales"), (col_scales, n, "col_scales"))
+    ]
+    own = getattr(source._backend, "affine", None)
+    return BackendSource(own(*scales, update)) if own else Affine(source, scales, update)
+
+
+def _thin(values: Any, size: int, name: str, like: DType, *, vector: bool = False) -> Array:
+    """A copy with a row for each line, in the precision of `like`."""
+    array = numeric_array(values, name)
+    if array.ndim not in ((1,) if vector else (1, 2)) or len(array) != size or array.size == 0:
+        raise InputError(f"{name} has shape {array.shape}. Give it a length of {size}.")
+    with np.errstate(over="ignore"):
+        array = array.astype(np.result_type(like, 1j if array.dtype.kind == "c" else 1))
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} is not finite in {array.dtype}. Replace those entries.")
+    return array.reshape(size, -1)

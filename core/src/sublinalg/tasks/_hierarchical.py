@@ -1,0 +1,147 @@
+"""`hierarchical`: run a compressor, check its result and report."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, cast
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sublinalg import registry
+from sublinalg._base.budget import format_bytes, memory_limit
+from sublinalg._base.errors import InputError, PluginError
+from sublinalg._base.points import as_points
+from sublinalg._matrix.matrix import Matrix
+from sublinalg._runs.arguments import RANK, TOL, Argument
+from sublinalg.hierarchy import Hierarchical, HierarchicalCompressor, Request
+from sublinalg.hierarchy._tree import cluster_order
+from sublinalg.protocols import ErrorEstimate, ErrorEstimator
+from sublinalg.tasks._check import Check
+from sublinalg.tasks._seams import Seams
+from sublinalg.tasks._task import Task
+
+_DEFAULT_TOL = {64: 1e-10, 32: 1e-5}  # by bits; two thirds of the digits, as a solve loses some
+_DEFAULT_NUMBERS_PER_ROW = 4096  # room for leaves of 512 rows and the levels above them
+_LEAST_DEFAULT = 2**31  # bytes; so that 8,000 rows fit even if nothing compresses
+_LEAST_NUMBERS_PER_ROW = 64  # for leaves of 8 rows
+
+
+def hierarchical(
+    A: object,
+    *,
+    tol: float | None = None,
+    points: ArrayLike | None = None,
+    compressor: str | Mapping[str, Any] | HierarchicalCompressor | None = None,
+    check: str | Mapping[str, Any] | ErrorEstimator | None = "auto",
+    rng: Any = None,
+    rank: int | None = None,
+    memory: int | str | None = None,
+) -> Hierarchical:
+    """A square matrix whose off-diagonal blocks have low rank, ready to multiply and solve.
+
+    Args:
+        A: Anything `as_matrix` takes.
+        tol: The relative Frobenius error to reach. With neither `rank` nor `tol`, 1e-10, or 1e-5
+            in single precision.
+        points: A point for each index, such that groups of points that lie apart meet in blocks
+            of low rank. By default the matrix's own, if it has any; otherwise nearby indices
+            must be such groups.
+        compressor: A name, mapping or object. The default, "hss", repairs what the check finds.
+        check: As in `approximate`. One that samples also reads where close points are separated.
+        rng: Anything `numpy.random.default_rng` takes.
+        rank: The largest rank that a block may have.
+        memory: The budget for the result and its factorization, at which growing ranks are cut
+            off. By default 4096 numbers for each row and at least 2 GiB, but no more than half of
+            the machine's memory.
+
+    Warns:
+        AccuracyWarning: The check saw an error above `tol`. The best result so far is returned.
+    """
+    goal = {"rank": rank, "tol": tol, "points": points, "compressor": compressor}
+    return cast(Hierarchical, Compress.run(A, check=check, rng=rng, memory=memory, **goal))
+
+
+class Compress(Task):
+    """Compress a square matrix to HSS form, and check its error."""
+
+    result = Hierarchical
+    arguments: ClassVar[Mapping[str, Argument]] = {
+        "rank": attrs.evolve(RANK, help="The largest rank of a block."),
+        "tol": TOL,
+        "points": Argument(Matrix, "A point for each row, as a second SOURCE."),
+    }
+    methods = registry.compressors
+    method_key, default_method = "compressor", "hss"
+    small_blocks = True
+
+    goal: Request
+
+    def prepare(self, A: object) -> None:
+        super().prepare(A)
+        (n, width), dtype, points = self.matrix.shape, self.matrix.dtype, self.given["points"]
+        if n != width:
+            fault = f"A hierarchical matrix is square, and this one is {n} x {width}."
+            raise InputError(f"{fault} Use `approximate`.")
+        self.memory = _budget(self.memory, n, dtype.itemsize)
+        points = points.to_dense() if isinstance(points, Matrix) else points
+        located = self.matrix.points if points is None else as_points(points, n)
+        if self.given["tol"] is None and self.given["rank"] is None:
+            self.given["tol"] = _DEFAULT_TOL[np.finfo(dtype).bits]
+        self.goal = Request(
+            rank=self.given["rank"],
+            tol=self.given["tol"],
+            order=np.arange(n) if located is None else cluster_order(located),
+            points=located,
+            capacity=self.memory // dtype.itemsize,
+        )
+        self._seams = Seams(self.matrix, located)
+        assert self.matrix._log is not None
+        self.matrix._log.reorder(self.goal.order)
+
+    def solve(self, check: Check | None, rng: np.random.Generator) -> Hierarchical:
+        result = self.method.compress(self.matrix, attrs.evolve(self.goal, check=check), rng)
+        if not isinstance(result, Hierarchical) or result.shape != self.matrix.shape:
+            raise PluginError(
+                f"{self.method!r} returned no Hierarchical of shape {self.matrix.shape}."
+            )
+        return result
+
+    def examine(self, check: Check, answer: Hierarchical) -> ErrorEstimate:
+        estimate: ErrorEstimate = super().examine(check, answer)
+        return self._seams.raised(estimate, answer) if answer.ranks and check.samples else estimate
+
+    def _over_budget(self, answer: Hierarchical) -> str | None:
+        if not _reached_budget(answer, self.goal):
+            return None
+        if self.goal.points is None:
+            cause = "rows that are not ordered by position: give their `points`, or raise"
+        elif (dimension := self.goal.points.shape[1]) > 1:
+            cause = f"that the points fill {dimension} dimensions. Raise"
+        else:
+            cause = "entries that are noisy, or oscillate quickly. Raise"
+        return (
+            f"The ranks grew until the memory budget of {format_bytes(self.memory or 0)} "
+            f"stopped them. The likely cause is {cause} `tol` or `memory`."
+        )
+
+
+def _budget(budget: int | None, n: int, itemsize: int) -> int:
+    if budget is None:
+        budget = min(max(_DEFAULT_NUMBERS_PER_ROW * n * itemsize, _LEAST_DEFAULT), memory_limit())
+    least = _LEAST_NUMBERS_PER_ROW * n * itemsize
+    if budget < least:
+        raise InputError(
+            f"A hierarchical matrix of {n} rows needs at least {format_bytes(least)}, and the "
+            f"memory budget is {format_bytes(budget)}. Raise `memory`."
+        )
+    return budget
+
+
+def _reached_budget(result: Hierarchical, request: Request) -> bool:
+    below = []
+    for level in result._form.levels:
+        nodes, size, rank = level.row_bases.shape
+        below.append((nodes, size))
+        if rank >= request.affordable_rank(nodes, below):
+            return True
+    return False

@@ -1,0 +1,194 @@
+"""`Task`: the steps of a run, and the one driver that takes every task through them."""
+
+import abc
+import warnings
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from sublinalg import linalg, registry
+from sublinalg._base.budget import parse_bytes
+from sublinalg._base.errors import AccuracyWarning, InputError, PluginError, suggest
+from sublinalg._matrix.matrix import Matrix
+from sublinalg._matrix.opening import as_matrix
+from sublinalg._matrix.placement import for_task
+from sublinalg._runs.arguments import AUTO, Argument, is_auto, seed_from, streams
+from sublinalg.protocols import ErrorEstimate
+from sublinalg.results import Result
+from sublinalg.tasks._check import MUCH_READ, Check, affords_pass
+
+
+class Task(abc.ABC):
+    """A subclass declares what it takes and gives `solve`. An instance is one run.
+
+    The first line of its docstring is its command's help. `run` calls `prepare`, `solve`,
+    `examine`, `describe`, `complaint` and `finish`. Their defaults suit an answer that is both a
+    `Result` and an `Approximation` of the matrix. Of `matrix` the driver itself asks only
+    `entries_read`, `bytes_read` and `reads`.
+    """
+
+    result: ClassVar[type[Result]]
+    """The class that `finish` returns."""
+    arguments: ClassVar[Mapping[str, Argument]] = {}
+    """Those besides the matrix, the method, `check`, `rng` and `memory`."""
+    methods: ClassVar[registry.Registry[Any] | None] = None
+    """Where its methods are, if there is a choice. The argument `method_key` names one."""
+    method_key: ClassVar[str] = "algorithm"
+    default_method: ClassVar[str] = "auto"
+    aliases: ClassVar[Mapping[str, str]] = {}
+    """Methods that stand for others, which take the same options."""
+    checks: ClassVar[registry.Registry[Any]] = registry.estimators
+    full_check: ClassVar[str] = "full"
+    """What "auto" is where `affords_pass`; elsewhere it is `sampled_check`."""
+    sampled_check: ClassVar[str] = "sampled"
+    small_blocks: ClassVar[bool] = False
+    """Whether it reads many small blocks, so that a file is better not read on a cluster."""
+
+    matrix: Matrix
+    """Set by `prepare`: the input, under this run's own count."""
+    goal: Any = None
+    """What `solve` asked of the method, for the method's `remedy`."""
+
+    def __init__(self, _method: Any, _given: dict[str, Any], _memory: int | None) -> None:
+        self.method = _method
+        self.given = _given
+        """The checked `arguments`. Write a settled default here, and the report repeats it."""
+        self.memory = _memory
+        """The budget in bytes, or None for the default; likewise."""
+
+    @classmethod
+    def run(
+        cls,
+        A: object,
+        *,
+        check: Any = "auto",
+        rng: Any = None,
+        memory: Any = None,
+        **arguments: Any,
+    ) -> Any:
+        """Resolve, seed, solve, check, report and warn. A plugin's public function calls this."""
+        method = (
+            None if cls.methods is None else cls.resolve_method(arguments.pop(cls.method_key, None))
+        )
+        for key in arguments.keys() - cls.arguments.keys():
+            raise InputError(f"Unknown argument {key!r}. {suggest(key, cls.arguments)}")
+        given = {key: one.read(key, arguments.get(key)) for key, one in cls.arguments.items()}
+        task = cls(method, given, None if memory is None else parse_bytes(memory))
+        task.prepare(A)
+        seed = seed_from(rng)
+        method_rng, check_rng = streams(seed)
+        checker = None
+        if check is not None:
+            if auto := is_auto(check):
+                check = cls.full_check if task.affords_pass() else cls.sampled_check
+            checker = Check(task, cls.checks.resolve(check), auto, check_rng)
+        answer = task.solve(checker, method_rng)
+        report = task._report(answer, checker, seed)
+        if checker is not None and (complaint := task.complaint(checker, answer, report)):
+            warnings.warn(complaint, AccuracyWarning, stacklevel=3)
+            report = attrs.evolve(report, converged=False)
+        result = task.finish(answer, report)
+        if not isinstance(result, cls.result):
+            raise PluginError(f"{cls.__name__} gave a {type(result).__name__}, not its `result`.")
+        return result
+
+    @classmethod
+    def resolve_method(cls, spec: Any) -> Any:
+        """The method for a name, a mapping, an object or None, in every interface alike."""
+        assert cls.methods is not None
+        method = cls.methods.resolve(cls.default_method if spec is None else spec)
+        if cls.aliases and (other := cls.aliases.get(cls.methods._name_of(type(method)) or "")):
+            return cls.methods.create(other, **attrs.asdict(method, recurse=False))
+        return method
+
+    def prepare(self, A: object) -> None:
+        """Open the input as `matrix`, and refuse what does not suit."""
+        self.matrix = for_task(as_matrix(A))
+
+    def affords_pass(self) -> bool:
+        """Whether the default check is to read every entry."""
+        return affords_pass(self.matrix)
+
+    def has_read_much(self) -> bool:
+        """Whether it might as well by now."""
+        return self.matrix.entries_read >= MUCH_READ * self.matrix._source.product_cost()
+
+    @abc.abstractmethod
+    def solve(self, check: Check | None, rng: np.random.Generator) -> Any:
+        """The best answer found, even if it misses the goal. One that repairs calls `check`."""
+
+    def examine(self, check: Check, answer: Any) -> Any:
+        """The verdict of `check.estimator`: anything with a relative `error`."""
+        estimate = check.estimator.estimate(self.matrix, answer, check.rng)
+        if not isinstance(estimate, ErrorEstimate) or not estimate.error >= 0:
+            raise PluginError(
+                f"{check.estimator!r} returned {estimate!r}, not an ErrorEstimate >= 0."
+            )
+        return estimate
+
+    def describe(self, answer: Any, estimate: Any) -> dict[str, Any]:
+        """The fields of the report that the driver does not know. `estimate` is None unchecked."""
+        if estimate is None:
+            return {}
+        tol, seen = self.given.get("tol"), ("value_error", "interval")
+        converged = tol is None or bool(estimate.error <= tol)
+        return {"converged": converged} | {key: getattr(estimate, key, None) for key in seen}
+
+    def complaint(self, check: Check, answer: Any, report: Any) -> str | None:
+        """The text of a warning, if the goal was missed."""
+        if report.converged is not False:
+            return None
+        at = f" at rank {answer.rank}" if hasattr(answer, "rank") else ""
+        above = f", above tol={report.tol:.3g}" if report.tol else ""
+        seen = f"The {report.check} check saw a relative error of {report.error:.2e}{at}{above}."
+        return f"{seen} {self.remedy(answer, report)}"
+
+    def remedy(self, answer: Any, report: Any) -> str:
+        """What to do about a missed `tol`."""
+        rank, precision = self.given.get("rank"), np.finfo(self.matrix.dtype)
+        if rank and getattr(answer, "rank", None) == rank < min(self.matrix.shape):
+            return "The rank cap was reached. Raise `rank` or `tol`."
+        if report.error <= linalg.Rounding.UNATTAINABLE * precision.eps:
+            wider = ", or give the matrix in double precision" if precision.bits < 64 else ""
+            return f"That is the rounding level of {self.matrix.dtype}. Raise `tol`{wider}."
+        return (
+            self.matrix._source.diagnose(report.error)
+            or self._over_budget(answer)
+            or self._advice()
+        )
+
+    def finish(self, answer: Any, report: Any) -> Any:
+        """The result, with its report."""
+        return answer.with_report(report)
+
+    def _over_budget(self, answer: Any) -> str | None:
+        return None
+
+    def _advice(self, otherwise: str | None = None) -> str:
+        own: str | None = self.method.remedy(self.goal) if hasattr(self.method, "remedy") else None
+        if self.methods is None or self.methods._name_of(type(self.method)) == self.default_method:
+            return own or otherwise or "Raise `tol`."
+        default = f"the default {self.method_key} with check={self.full_check!r}"
+        return own or otherwise or f"Raise `tol`, or use {default}, which repairs its result."
+
+    def _report(self, answer: Any, check: Check | None, seed: int) -> Any:
+        estimate: Any = None if check is None else check(answer)
+        kind = self.result.report_type
+        method = None if self.method is None else registry.describe(self.method)
+        name = registry.tasks._name_of(type(self))
+        fields: dict[str, Any] = {
+            "task": name,
+            "method": name if method is None else method["name"],
+            kind._METHOD_FIELD: method,
+            **{key: getattr(self.matrix, key) for key in ("entries_read", "bytes_read", "reads")},
+        }
+        if check is not None:
+            used = registry.describe(check.estimator)
+            # Only "auto" repeats a run whose check changed on the way.
+            fields["estimator"] = dict(AUTO) if check._widened else used
+            fields |= {"check": used["name"], "error": float(estimate.error)}
+        report = kind(**fields | self.describe(answer, estimate))
+        plain = {k: v for k, v in self.given.items() if self.arguments[k].type is not Matrix}
+        return report._with(plain | {"rng": seed, "memory": self.memory})

@@ -1,0 +1,118 @@
+"""The formats. A reader and its library are imported only when a file needs them."""
+
+import importlib
+from pathlib import Path
+from typing import ClassVar
+
+from sublinalg import InputError, Matrix
+
+_HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)  # after a user's block, as MATLAB writes one
+_ZIP_NAME_LENGTH, _ZIP_NAME = slice(26, 28), 30  # in the header of an archive's first member
+
+
+class _Format:
+    suffixes: ClassVar[tuple[str, ...]]
+    _READER: ClassVar[str]
+    _SIGNATURES: ClassVar[tuple[bytes, ...]] = ()
+    _HAS_NAMES: ClassVar[bool] = True
+    _FOLDER_FAULT: ClassVar[str] = "It is not a regular file. Name a file."
+
+    def recognizes(self, head: bytes) -> bool:
+        return head.startswith(self._SIGNATURES)
+
+    def open(self, path: Path, variable: str | None) -> Matrix:
+        self._require_usable(path)
+        if variable is not None and not self._HAS_NAMES:
+            raise InputError("It holds one matrix, which has no name. Leave out the variable.")
+        read = importlib.import_module(f"sublinalg_files.{self._READER}").read
+        matrix: Matrix = read(path, variable) if self._HAS_NAMES else read(path)
+        return matrix
+
+    def _require_usable(self, path: Path) -> None:
+        if path.is_dir():
+            raise InputError(self._FOLDER_FAULT)
+
+
+class Npy(_Format):
+    """NumPy's array, mapped into memory."""
+
+    suffixes = (".npy",)
+    _READER, _SIGNATURES, _HAS_NAMES = "_npy", (b"\x93NUMPY",), False
+
+
+class Npz(_Format):
+    """NumPy's archive of arrays, or SciPy's sparse matrix."""
+
+    suffixes = (".npz",)
+    _READER = "_npz"
+
+    def recognizes(self, head: bytes) -> bool:
+        name = head[_ZIP_NAME : _ZIP_NAME + int.from_bytes(head[_ZIP_NAME_LENGTH], "little")]
+        return head.startswith(b"PK\x03\x04") and name.endswith(b".npy")
+
+
+class MatrixMarket(_Format):
+    """Matrix Market text, sparse or dense."""
+
+    suffixes = (".mtx", ".mm", ".mtx.gz", ".mm.gz")
+    _READER, _HAS_NAMES = "_market", False
+
+    def recognizes(self, head: bytes) -> bool:
+        return head.lstrip().lower().startswith(b"%%matrixmarket")
+
+
+class Matlab(_Format):
+    """MATLAB's files up to -v7. Those of -v7.3 are HDF5."""
+
+    suffixes = (".mat",)
+    _READER, _SIGNATURES = "_matlab", (b"MATLAB 5.0 MAT-file",)
+
+    def _require_usable(self, path: Path) -> None:
+        super()._require_usable(path)
+        with path.open("rb") as file:
+            head = file.read(_HDF5_OFFSETS[-1])
+        if b"\n" in head and b"\0" not in head:
+            raise InputError(
+                "It is text, as Octave and `save -ascii` write it. Save it with -v7, or rename a "
+                "single dense matrix to .txt."
+            )
+
+
+class Hdf5(_Format):
+    """HDF5, read by chunks."""
+
+    suffixes = (".h5", ".hdf5", ".hdf")
+    _READER = "_hdf5"
+
+    def recognizes(self, head: bytes) -> bool:
+        return any(head.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in _HDF5_OFFSETS)
+
+
+class Zarr(_Format):
+    """A Zarr store in a folder, read by chunks."""
+
+    suffixes = (".zarr",)
+    markers = ("zarr.json", ".zarray", ".zgroup")
+    _READER = "_zarr"
+
+    def _require_usable(self, path: Path) -> None:
+        if not any((path / marker).is_file() for marker in self.markers):
+            raise InputError("It is not a folder with Zarr metadata. Name the store's own folder.")
+
+
+class Parquet(_Format):
+    """A Parquet table."""
+
+    suffixes = (".parquet", ".pq")
+    _READER, _HAS_NAMES = "_parquet", False
+    _SIGNATURES = (b"PAR1\x15",)  # a header line may start with the letters alone
+    _FOLDER_FAULT = "It is not one file. For a folder, pass pandas.read_parquet(folder)."
+
+
+class Csv(_Format):
+    """A table in delimited text."""
+
+    suffixes = tuple(
+        f".{kind}{packed}" for kind in ("csv", "tsv", "tab", "txt", "dat") for packed in ("", ".gz")
+    )
+    _READER, _HAS_NAMES = "_csv", False

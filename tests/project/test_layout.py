@@ -1,0 +1,70 @@
+"""What the project declares in several places agrees, and its public names stay."""
+
+import configparser
+import json
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+import sublinalg as sla
+
+import hints
+import oldest
+import surface
+from support import ROOT
+
+PLUGINS = sorted(path.parent for path in ROOT.glob("plugins/*/*/pyproject.toml"))
+
+
+def project(folder):
+    return tomllib.loads((folder / "pyproject.toml").read_text())["project"]
+
+
+def test_importing_the_core_and_listing_names_imports_no_plugin():
+    code = (
+        "import sys, sublinalg\n"
+        "assert sum(len(kind.names()) for kind in sublinalg.registry.kinds().values())\n"
+        "print([m for m in sys.modules if m.startswith(('sublinalg_', 'numba', 'typer', 'rich'))])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
+@pytest.mark.parametrize("folder", PLUGINS, ids=lambda folder: folder.name)
+def test_plugin_conventions(folder):
+    declared, package = project(folder), f"sublinalg_{folder.name}"
+    assert declared["name"] == f"sublinalg-{folder.name}"
+    assert (folder / "src" / package / "py.typed").exists()
+
+    contracts = configparser.ConfigParser()
+    contracts.read(ROOT / ".importlinter")
+    for section, key in [
+        ("importlinter", "root_packages"),
+        ("importlinter:contract:core", "forbidden_modules"),
+        ("importlinter:contract:independence", "modules"),
+        ("importlinter:contract:public", "source_modules"),
+    ]:
+        assert package in contracts[section][key].split()
+
+
+def test_errors_know_what_each_plugin_provides():
+    known = json.loads(hints.FILE.read_text(encoding="utf-8"))
+    assert known == hints.gathered(), "Run `python tests/hints.py`."
+
+
+def test_a_dependency_has_one_minimum():
+    assert {name: found for name, found in oldest.minimums().items() if len(found) > 1} == {}
+
+
+def test_what_was_released_stays():
+    assert surface.missing(surface.released(), surface.current()) == []
+
+
+def test_nothing_is_public_by_accident():
+    added = surface.missing(surface.current(), surface.released())
+    assert added == [], "Make these private, or promise them with `python tests/surface.py`."
+
+
+def test_version():
+    assert sla.__version__ == project(ROOT / "core")["version"]
