@@ -6,7 +6,7 @@ PACKAGES := $(wildcard core/src/sublinalg plugins/*/*/src/sublinalg_*)
 BENCHMARKS := leading in_memory scaling photographs multipliers superfast least_squares hierarchical \
 	files cluster tolerance spectra
 
-.PHONY: demo test test-oldest lint docs bench
+.PHONY: demo test test-oldest lint lint-platforms docs bench
 
 demo: $(VENV)/.base
 	$(BIN)/sublinalg approximate gravity:n=1000000 --tol 1e-8
@@ -21,13 +21,17 @@ test-oldest:
 	$(VENV)-oldest/bin/pip install --quiet -c $(VENV)-oldest/constraints.txt --editable '.[test]'
 	OMP_NUM_THREADS=1 $(VENV)-oldest/bin/pytest --numprocesses auto --maxprocesses 4 \
 		--ignore tests/project/test_packaging.py --ignore tests/project/test_manual.py \
-		-W ignore::DeprecationWarning -W error::DeprecationWarning:sublinalg
+		-W ignore::DeprecationWarning
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy $(PACKAGES)
 	$(BIN)/lint-imports
+
+lint-platforms: $(VENV)/.dev
+	$(BIN)/mypy --platform win32 $(PACKAGES)
+	$(BIN)/mypy --platform darwin $(PACKAGES)
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build

@@ -41,7 +41,8 @@ def described(label, value):
         for name in members - parameters_named(value):
             # scikit-learn writes the requests into each estimator, differently in each version.
             if not name.startswith("_") and not name.endswith("_request"):
-                yield from described(f"{label}.{name}", getattr(value, name))
+                member = getattr(value, name)
+                yield from described(f"{label}.{name}", None if inspect.isclass(member) else member)
     else:
         yield label, parameters(value) if inspect.isroutine(value) and is_ours(value) else set()
 

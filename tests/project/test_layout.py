@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import tomllib
+from xml.etree import ElementTree
 
 import pytest
 
@@ -51,6 +52,15 @@ def test_plugin_conventions(folder):
 def test_errors_know_what_each_plugin_provides():
     known = json.loads(hints.FILE.read_text(encoding="utf-8"))
     assert known == hints.gathered(), "Run `python tests/hints.py`."
+
+
+def test_the_picture_shows_the_layers_that_are_enforced():
+    contracts = configparser.ConfigParser()
+    contracts.read(ROOT / ".importlinter")
+    enforced = contracts["importlinter:contract:layers"]["layers"].strip().splitlines()
+    picture = ElementTree.parse(ROOT / "docs" / "images" / "layers.svg")
+    drawn = [[text.text for text in row.findall("{*}text")] for row in picture.findall("{*}g")]
+    assert list(map(" | ".join, drawn)) == enforced
 
 
 def test_a_dependency_has_one_minimum():
