@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 import sublinalg as sla
 
-from support import gaussian, hilbert, relative_error
+from support import gaussian, hilbert, relative_error, with_spectrum
 
 TABLE = hilbert(120, 120) + 1e-4 * gaussian((120, 120))
 COLUMN = np.linspace(1, 2, 120)[:, None]
@@ -98,10 +98,36 @@ def test_a_check_s_options_hold_for_a_dask_array():
     assert result.report.estimator == check
 
 
-def test_few_probes_are_not_replaced_by_a_backend_s_own():
-    array, check = dask.array.from_array(TABLE, 40), {"name": "full", "probes": 1}
-    own, given = (sla.approximate(array, rank=3, check=c, rng=0).report for c in ("full", check))
-    assert given.reads.passes == own.reads.passes + 1
+def test_the_report_has_the_probes_that_a_backend_used():
+    array = dask.array.from_array(TABLE, 40)
+    few, many = (
+        sla.approximate(array, rank=3, check={"name": "full", "probes": probes}, rng=0).report
+        for probes in (1, 40)
+    )
+    assert few == sla.approximate(array, rank=3, rng=0).report
+    assert (many.estimator["probes"], many.error != few.error) == (40, True)
+
+
+@pytest.mark.parametrize("task", [sla.approximate, sla.cur])
+def test_what_another_check_finds_in_a_dask_array_is_repaired(task):
+    dense = with_spectrum((300, 200), 0.97 ** np.arange(200))
+
+    class Strict:
+        def estimate(self, matrix, approximation, rng):
+            return sla.protocols.ErrorEstimate(error=1.1 * relative_error(dense, approximation))
+
+    result = task(dask.array.from_array(dense, 100), tol=0.1, check=Strict(), rng=0)
+    assert relative_error(dense, result) <= 0.1 / 1.1
+
+
+def test_a_backend_stands_in_only_for_what_it_would_give():
+    class Mine(sla.registry.algorithms.get("auto")):
+        def approximate(self, matrix, goal, rng):
+            return sla.LowRank(TABLE[:, :3], TABLE[:3]).found_by("mine")
+
+    array = dask.array.from_array(TABLE, 40)
+    assert len(sla.approximate(array, rank=3, algorithm="auto-cur", rng=0).cols) == 3
+    assert sla.approximate(array, rank=3, algorithm=Mine(), check=None).report.method == "mine"
 
 
 @pytest.mark.parametrize("transposed", [False, True])

@@ -66,3 +66,13 @@ def test_a_transpose_keeps_its_error_and_has_no_stack(name, side):
     assert (derived.error, derived.task) == (result.report.error, None)
     with pytest.raises(sla.InputError, match="no stack"):
         derived.stack  # noqa: B018
+
+
+def test_a_subclass_may_use_the_name_kind_for_itself(tmp_path):
+    class Modes(sla.LowRank):
+        def __init__(self):
+            super().__init__([[1], [2]], [[3]])
+            self.kind = "modes"
+
+    Modes().save(tmp_path / "modes")
+    assert sla.load(tmp_path / "modes").to_dense().tolist() == [[3], [6]]

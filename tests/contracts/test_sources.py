@@ -133,6 +133,14 @@ class TestDense:
         kept = np.arange(60) != 40
         testing.check(matrix.part(cols=kept), dense[:, kept])
 
+    def test_a_mean_is_not_rounded_to_single_precision(self, name, tmp_path):
+        dense = (1e4 + gaussian((90, 60))).astype("float32")
+        mean = dense.mean(axis=0, dtype=float)
+        matrix = sla.as_matrix(SOURCES[name](dense, tmp_path))
+        centred = matrix.affine(update=(np.ones(90), -mean)).to_dense()
+        assert centred.dtype == "float32"
+        assert_allclose(centred, dense - mean, rtol=1e-6)
+
     def test_centring_loses_nothing_to_a_large_mean(self, name, tmp_path):
         spread = np.round(gaussian((90, 60)) * 2**10) / 2**10
         matrix = sla.as_matrix(SOURCES[name](spread + 2.0**40, tmp_path))
@@ -147,6 +155,19 @@ def test_a_sparse_matrix_is_centred_at_the_cost_of_its_nonzeros():
     result = sla.approximate(centred.part(slice(n - 1)), rank=1, rng=0)
     assert result.svd()[1][0] == pytest.approx(9, rel=1e-4)
     assert result.report.entries_read < 100 * n
+    before = centred.entries_read
+    assert (centred.part(slice(n // 10)) @ np.ones(n))[0] == pytest.approx(8, rel=1e-4)
+    assert centred.entries_read - before == n // 10
+
+
+def test_a_mean_that_drowns_sparse_products_is_blamed():
+    dense = gaussian((3000, 200)) * (np.arange(3000)[:, None] % 20 == 0)
+    dense[:, 0] += 1e12
+    centred = sla.as_matrix(scipy.sparse.csr_array(dense)).affine(
+        update=(np.ones(3000), -dense.mean(axis=0))
+    )
+    with pytest.warns(sla.AccuracyWarning, match="update cancels"):
+        assert sla.approximate(centred, rank=3, rng=0).report.converged is False
 
 
 def test_a_view_of_a_function_stays_sublinear():

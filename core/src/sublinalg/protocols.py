@@ -12,6 +12,7 @@ A component may declare, as an attribute or property:
 - `leading_values`: at a fixed rank the algorithm works to `Goal.value_tol`, and is held to the
   default one.
 - `fixed_rank`: the algorithm does not look at `Goal.tol`.
+- `gives_cur`: the algorithm's result is a `CUR`, as that of a backend must then be.
 - `oversampled`: the algorithm may return more terms than `Goal.rank`.
 - `unscaled`: the sampler draws at random, and yet gives scales of 1.
 - `upper_bound`: the estimator gives a bound on the error, which may be far above it.

@@ -46,7 +46,7 @@ def require_room(what: str, size: int, remedy: str) -> None:
 
 
 def _default_width(rank: int | None) -> int:
-    return max(_DEFAULT_WIDTH, 3 * (rank or 0))
+    return max(_DEFAULT_WIDTH, 3 * (rank or 0))  # a cross takes up to 3 terms for each
 
 
 def _default_budget(per_rank: int, rank: int | None) -> int:

@@ -123,9 +123,10 @@ class Matrix(Counted):
         return Matrix(ChunkedSource(read, size, known, checked_chunks(chunks, size, known)))
 
     def part(self, rows: Indices = slice(None), cols: Indices = slice(None)) -> "Matrix":
-        """A view of these rows and columns, with their labels. Nothing is read or copied.
+        """A view of these rows and columns, with their labels. Nothing is read.
 
-        What is read of a view counts for this matrix too. Entries outside it may be inf or NaN.
+        Nothing is copied either, but for a quarter or less of a sparse matrix. What is read of a
+        view counts for this matrix too. Entries outside it may be inf or NaN.
         """
         down, across = select(rows, self.shape[0], "rows"), select(cols, self.shape[1], "cols")
         if not (length(down) and length(across)):

@@ -136,7 +136,7 @@ class Hierarchical(OperatorResult):
             if level.col_bases is level.row_bases:
                 parts["col_bases"] = np.zeros(0)
             arrays |= {f"{name}_{height}": array for name, array in parts.items()}
-        return {"levels": len(form.levels)}, arrays
+        return {"kind": Hierarchical.kind, "levels": len(form.levels)}, arrays
 
     @classmethod
     def from_saved(

@@ -53,6 +53,10 @@ class Aim:
     """Of `tol`, for the noise of a check that knows what was cut."""
     SAMPLE_MARGIN: ClassVar[float] = 1.3
     """On an error that comes from a sample, which is more often low than high."""
+    EXTRA_RANK: ClassVar[float] = 1.1
+    """Of the least rank that would do. A smaller excess is not worth further passes."""
+    PROBES: ClassVar[int] = 12
+    """Gaussian vectors for an error. Even at rank one, they see half of it 199 times in 200."""
 
     rank: int | None
     tol: float | None

@@ -42,7 +42,7 @@ def triangle_of(stacked: Array) -> Array:
     size = min(stacked.shape)
     # In a sum of equal terms, as of a one-hot column, rounding grows with the length and would
     # pass for rank. A tree of factorizations keeps the sums short.
-    if (count := len(stacked) // max(_SUMMED_ROWS, 20 * size)) > 1:
+    if (count := len(stacked) // max(_SUMMED_ROWS, 20 * size)) > 1:  # at 5% more flops
         parts = [triangle_of(part.copy("F")) for part in np.array_split(stacked, count)]
         return triangle_of(np.asfortranarray(np.vstack(parts)))
     geqrt = lapack("geqrt", stacked)  # twice as fast as geqrf on a tall array

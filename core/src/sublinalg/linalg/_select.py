@@ -33,7 +33,7 @@ def pivot_rows(a: Array) -> Array:
     rows, cols = a.shape
     if a.size == 0:
         return np.zeros(0, np.intp)
-    step = max(CACHED_ENTRIES // cols, 16 * cols)
+    step = max(CACHED_ENTRIES // cols, 16 * cols)  # so that a round leaves a sixteenth at most
     if rows <= step + cols:
         return _lu_pivots(a)
     winners = np.concatenate(

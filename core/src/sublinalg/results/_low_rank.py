@@ -1,6 +1,7 @@
 """`LowRank`, a matrix held as thin factors, and `CUR`. Each makes the other."""
 
 import copy
+import functools
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -66,9 +67,9 @@ class LowRank(OperatorResult):
         """The factors' inner dimension."""
         return int(self._left.shape[1])
 
-    @property
+    @functools.cached_property
     def kind(self) -> str:
-        return "factors" if self._values is None else "svd"
+        return str(self.to_saved()[0]["kind"])
 
     @property
     def discarded(self) -> "LowRank | None":
@@ -190,8 +191,8 @@ class LowRank(OperatorResult):
 
     def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
         if self._values is None:
-            return {}, {"left": self._left, "right": self._right}
-        return {}, {"u": self._left, "s": self._values, "vh": self._right}
+            return {"kind": "factors"}, {"left": self._left, "right": self._right}
+        return {"kind": "svd"}, {"u": self._left, "s": self._values, "vh": self._right}
 
     @classmethod
     def from_saved(
@@ -329,18 +330,18 @@ class CUR(LowRank):
         """The nucleus multiplied out. `C @ U @ R` is good to about sqrt(eps) only."""
         return linalg.multiply(self._x, self._y)
 
-    @property
-    def kind(self) -> str:
-        return "cur"
-
     def summary(self) -> dict[str, Any]:
         lines = {"rows": self._rows.tolist(), "cols": self._cols.tolist()}
-        return super().summary() | lines | self.to_saved()[0]
+        return (
+            super().summary()
+            | lines
+            | {"row_labels": self.row_labels, "col_labels": self.col_labels}
+        )
 
     def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = {"rows": self._rows, "cols": self._cols, "c": self._c, "r": self._r}
         labels = {"row_labels": self.row_labels, "col_labels": self.col_labels}
-        return labels, arrays | {"x": self._x, "y": self._y}
+        return {"kind": "cur", **labels}, arrays | {"x": self._x, "y": self._y}
 
     @classmethod
     def from_saved(

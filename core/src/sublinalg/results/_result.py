@@ -41,7 +41,7 @@ class Result:
         return attrs.evolve(self, report=report)  # type: ignore[misc]
 
     def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """All but the report, as JSON data for the file's header and as arrays."""
+        """All but the report, as JSON data for the header, which may set `kind`, and as arrays."""
         fields = attrs.asdict(self, recurse=False, filter=lambda field, _: field.name != "report")  # type: ignore[arg-type]
         arrays = {key: value for key, value in fields.items() if isinstance(value, np.ndarray)}
         return {key: fields[key] for key in fields if key not in arrays}, arrays
@@ -66,13 +66,13 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it and its report to exactly `path`, atomically; `load` reads them."""
+        header, arrays = self.to_saved()
+        if taken := header.keys() & {"report", "format_version"}:
+            raise PluginError(f"{type(self).__name__} saves {min(taken)!r}. Rename that field.")
         try:
-            results.get(self.kind)
+            results.get(header.get("kind") or self.kind)
         except InputError as error:
             raise PluginError(
                 f"Nothing could load this result, so it is not saved. {error}"
             ) from None
-        header, arrays = self.to_saved()
-        if taken := header.keys() & {"kind", "report", "format_version"}:
-            raise PluginError(f"{type(self).__name__} saves {min(taken)!r}. Rename that field.")
         archive.write(path, {"kind": self.kind, "report": self.report.to_dict(), **header}, arrays)

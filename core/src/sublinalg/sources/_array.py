@@ -105,7 +105,7 @@ class ArraySource(FetchedSource):
             rows, where = by_rows[places], crossing(part(lines, places), slice(0, size), adjoint)
             return self._applied(lambda panel: np.asarray(panel @ rows), *where, adjoint)
 
-        step = max(PANEL_ENTRIES // size, 4 * multiplier.shape[1])
+        step = max(PANEL_ENTRIES // size, 4 * multiplier.shape[1])  # a run outweighs its term
         with np.errstate(over="ignore", invalid="ignore"):
             return functools.reduce(operator.iadd, map(term, pieces(length(lines), step)))
 

@@ -10,6 +10,7 @@ import numpy as np
 from sublinalg._base.indexing import Selection, length
 from sublinalg._base.types import Array, DType, working_dtype
 from sublinalg.drawn._kinds import DrawnMultiplier, weights_of
+from sublinalg.linalg import Aim
 from sublinalg.sources._chunked import ChunkedSource
 from sublinalg.sources._source import Meter, Source, Traits
 
@@ -43,8 +44,8 @@ class Job:
     as_cur: bool
     thorough: bool
     """Whether every entry must take part in the check."""
-    probes: int = 12
-    """The random vectors of such a check. Twelve miss half of an error with probability 0.005."""
+    probes: int = Aim.PROBES
+    """The random vectors of such a check."""
     note: Callable[[Selection, Selection], None]
     """To be told of each block that is read, for the report."""
     value_tol: float | None = None

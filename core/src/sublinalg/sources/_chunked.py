@@ -118,6 +118,7 @@ class ChunkedSource(Source):
         if isinstance(rows, slice) and length(rows) < self.shape[0]:
             # The next panel of rows is likely to start in the chunks in which this one ends.
             band = self.axes[0].step * self.shape[1] * self.dtype.itemsize
+            # Three bands cover a panel that straddles two, and a fourth is being read.
             if 4 * band <= memory_limit():
                 self._room = max(self._room, 3 * band)
         self._fill(rows, cols, block)

@@ -2,12 +2,13 @@
 
 import contextlib
 import mmap
+import sys
 
 import numpy as np
 
 from sublinalg._base.budget import memory_limit
 from sublinalg._base.indexing import Selection, expand, length
-from sublinalg._base.sizes import TILE_ENTRIES
+from sublinalg._base.sizes import FEWEST_LINES, TILE_ENTRIES
 from sublinalg._base.types import Access, Array, DType
 from sublinalg.sources._array import ArraySource
 from sublinalg.sources._source import Meter, Traits
@@ -130,13 +131,14 @@ class MappedSource(ArraySource):
         if self._mapping is not None and self._resident >= _RESIDENT_BYTES:
             self._resident = 0
             with contextlib.suppress(OSError):  # locked pages stay
-                self._mapping.madvise(mmap.MADV_DONTNEED)
+                if sys.platform != "win32":
+                    self._mapping.madvise(mmap.MADV_DONTNEED)
         self._resident += max(lines * self._line_bytes, _HUGE_PAGE)
 
     def _bounded(self, tile: tuple[int, int]) -> tuple[int, int]:
         if self._mapping is None:
             return tile
-        most = max(_RESIDENT_BYTES // self._line_bytes, 16)
+        most = max(_RESIDENT_BYTES // self._line_bytes, FEWEST_LINES)
         return (tile[0], min(tile[1], most)) if self._major else (min(tile[0], most), tile[1])
 
 

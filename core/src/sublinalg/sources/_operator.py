@@ -9,10 +9,10 @@ from scipy.sparse.linalg import LinearOperator
 from sublinalg import linalg
 from sublinalg._base.errors import InputError
 from sublinalg._base.indexing import Selection, expand, length
-from sublinalg._base.sizes import TILE_ENTRIES
+from sublinalg._base.sizes import FEWEST_LINES, TILE_ENTRIES
 from sublinalg._base.types import Array, numeric_array, working_dtype
 from sublinalg.linalg._norms import all_finite
-from sublinalg.sources._source import FEWEST_LINES, Source, Traits
+from sublinalg.sources._source import Source, Traits
 
 _WRONG_ADJOINT = (
     "The operator's rmatvec is not the adjoint of its matvec. "

@@ -12,7 +12,7 @@ import numpy as np
 from sublinalg import linalg
 from sublinalg._base.errors import InputError
 from sublinalg._base.indexing import Selection, expand, length, part, pieces, tiles
-from sublinalg._base.sizes import PANEL_ENTRIES, TILE_ENTRIES
+from sublinalg._base.sizes import FEWEST_LINES, PANEL_ENTRIES, TILE_ENTRIES
 from sublinalg._base.types import (
     Access,
     Array,
@@ -23,8 +23,8 @@ from sublinalg._plugins import hooks
 from sublinalg.drawn._kinds import DrawnMultiplier
 from sublinalg.linalg._norms import all_finite
 
+LARGE_PART = 1 / 4  # of the entries, above which a part is multiplied as a whole matrix with zeros
 LONG_RUN = 2**25  # entries; a tenth of a second at most, so that Ctrl-C and progress keep up
-FEWEST_LINES = 16  # in a panel, since each costs a pass over a multiplier or a call of an operator
 
 
 def non_finite_entry(row: int, col: int, value: object) -> InputError:
@@ -203,6 +203,10 @@ class Source(abc.ABC):
 
     def _gram_product(self, x: Array, wide: bool) -> tuple[Array, int] | None:
         """B^H B x for the tall one B of A and A^T, and the passes it took, if it has a fast way."""
+        return None
+
+    def _part(self, rows: Selection, cols: Selection) -> "Source | None":
+        """These rows and columns, if it has a better way to them than a view."""
         return None
 
     def _unevaluated(self) -> "Source":

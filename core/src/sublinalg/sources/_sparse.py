@@ -17,7 +17,7 @@ from sublinalg._plugins import hooks
 from sublinalg.drawn._kinds import DrawnMultiplier, apply_to_sparse
 from sublinalg.linalg._norms import all_finite
 from sublinalg.sources._products import offered_product
-from sublinalg.sources._source import Source, Traits, non_finite_entry
+from sublinalg.sources._source import LARGE_PART, Source, Traits, non_finite_entry
 
 
 def _require_in_range(indices: Array, starts: Array, size: int) -> None:
@@ -52,11 +52,14 @@ class SparseSource(Source):
             raise non_finite_entry(row, col, data[bad])
 
     def read(self, rows: Selection, cols: Selection, block: Array) -> None:
+        order = "F" if block.flags.f_contiguous else "C"
+        block[...] = self._entries(rows, cols).toarray(order=order)
+
+    def _entries(self, rows: Selection, cols: Selection) -> Any:
         matrix = self.matrix
         if matrix.format == "csc" and isinstance(rows, slice) and length(rows) < self.shape[0]:
             matrix = self._by_rows  # further panels will follow, and each would scan every column
-        entries = matrix[rows][:, cols] if matrix.format == "csr" else matrix[:, cols][rows]
-        block[...] = entries.toarray(order="F" if block.flags.f_contiguous else "C")
+        return matrix[rows][:, cols] if matrix.format == "csr" else matrix[:, cols][rows]
 
     @functools.cached_property
     def _by_rows(self) -> Any:
@@ -82,6 +85,11 @@ class SparseSource(Source):
     ) -> tuple[Array, int]:
         block = self.matrix[lines].conj().T if adjoint else self.matrix[:, lines]
         return apply_to_sparse(multiplier, block), int(block.nnz)
+
+    def _part(self, rows: Selection, cols: Selection) -> Source | None:
+        """A small part is copied, since a view's every product would go over all nonzeros."""
+        large = length(rows) * length(cols) > LARGE_PART * self.shape[0] * self.shape[1]
+        return None if large else SparseSource(self._entries(rows, cols))
 
     def _gram_product(self, x: Array, wide: bool) -> tuple[Array, int] | None:
         tall = self.matrix.T if wide else self.matrix

@@ -24,10 +24,9 @@ from sublinalg._base.types import (
 )
 from sublinalg.drawn._kinds import DrawnMultiplier, Sparse, weights_of
 from sublinalg.sources._backend import BackendSource
-from sublinalg.sources._source import Source
+from sublinalg.sources._source import LARGE_PART, Source
 
 Update: TypeAlias = tuple[Array, Array] | None
-_LEAST_SHARE = 1 / 4  # of the entries, for which a product with all of a sparse matrix pays
 
 
 class _View(Source):
@@ -72,8 +71,8 @@ class _View(Source):
 class Part(_View):
     def __init__(self, base: Source, rows: Selection, cols: Selection) -> None:
         traits, shape = base.traits, (length(rows), length(cols))
-        large = math.prod(shape) >= _LEAST_SHARE * math.prod(base.shape)
-        passes_on = traits.cheap_products and (large or not traits.cheap_entries)
+        pays = not traits.cheap_entries or math.prod(shape) > LARGE_PART * base.product_cost()
+        passes_on = traits.cheap_products and pays
         self._lines = rows, cols
         self._is_principal = shape[0] == shape[1] and _are_equal(rows, cols)
         super().__init__(base, passes_on=passes_on, hermitian=self._is_principal)
@@ -118,8 +117,11 @@ class Part(_View):
         spans = self.base._bands(axis, height)
         return spans and filter(length, (self._places(axis, span) for span in spans))
 
+    def _part(self, rows: Selection, cols: Selection) -> Source:
+        return part_of(self.base, *self._in_base(rows, cols))
+
     def _cost(self, block: Array) -> int:
-        return self.base._cost(block) if self._passes_on else block.size
+        return self.base._cost(block)
 
     def _read_many(self, rows: Array, cols: Array, blocks: Array) -> None:
         self.base._read_many(self._at(0, rows), self._at(1, cols), blocks)
@@ -161,7 +163,7 @@ class Affine(_View):
         super().__init__(base, passes_on=base.traits.cheap_products, hermitian=False)
         self._scales, self._update, self.points = scales, update, base.points
         given = (one for one in (*scales, *(update or ())) if one is not None)
-        self.dtype = np.result_type(base.dtype, *given)
+        self.dtype = np.result_type(base.dtype, 1j if any(map(np.iscomplexobj, given)) else 1)
 
     def read(self, rows: Selection, cols: Selection, block: Array) -> None:
         if self.dtype == self.base.dtype:
@@ -210,6 +212,18 @@ class Affine(_View):
         left, right = self._update
         return np.asarray(values + np.einsum("ij,ij->i", left[count], right[count].conj()))
 
+    def diagnose(self, error: float) -> str | None:
+        if self._passes_on and self._update is not None:
+            x = np.random.default_rng(0).standard_normal((self.shape[1], 1)).astype(self.dtype)
+            added = linalg.multiply(self._update[0], linalg.adjoint_multiply(self._update[1], x))
+            noise = linalg.Rounding.STALLED * float(np.finfo(self.dtype).eps) * linalg.norm(added)
+            if noise > error * linalg.norm(self.product(x, False)):
+                return (
+                    "The update cancels most of the matrix's products, as a large mean does. "
+                    "Subtract it from those columns beforehand, or use a dense array."
+                )
+        return super().diagnose(error)
+
     def _bands(self, axis: int, height: int) -> Iterator[slice] | None:
         return self.base._bands(axis, height)
 
@@ -225,6 +239,13 @@ class Affine(_View):
 
     def _touch_entries(self, rows: Array, cols: Array) -> None:
         self.base._touch_entries(rows, cols)
+
+    def _part(self, rows: Selection, cols: Selection) -> Source:
+        """The part is taken first, so that a small one of a sparse matrix stays sparse."""
+        pairs = zip(self._scales, (rows, cols), strict=True)
+        scales = [None if given is None else given[lines] for given, lines in pairs]
+        update = self._update and (self._update[0][rows], self._update[1][cols])
+        return Affine(part_of(self.base, rows, cols), scales, update)
 
     def _alter(self, rows: Selection, cols: Selection, block: Array) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -248,12 +269,14 @@ class Affine(_View):
         if self._update is None:
             return image
         outer, inner = self._update[:: -1 if adjoint else 1]
-        return np.asarray(image + linalg.multiply(outer, times(inner)))
+        added = linalg.multiply(outer, times(inner))
+        return np.asarray(image + added, np.result_type(image, self.dtype))
 
 
 def part_of(source: Source, rows: Selection, cols: Selection) -> Source:
-    own = getattr(source._backend, "part", None)
-    return Part(source, rows, cols) if own is None else BackendSource(own(rows, cols))
+    if own := getattr(source._backend, "part", None):
+        return BackendSource(own(rows, cols))
+    return source._part(rows, cols) or Part(source, rows, cols)
 
 
 def affine_of(source: Source, row_scales: Any, col_scales: Any, update: Any) -> Source:
@@ -273,12 +296,14 @@ def affine_of(source: Source, row_scales: Any, col_scales: Any, update: Any) -> 
 
 
 def _thin(values: Any, size: int, name: str, like: DType, *, vector: bool = False) -> Array:
-    """A copy with a row for each line, in the precision of `like`."""
-    array = numeric_array(values, name)
-    if array.ndim not in ((1,) if vector else (1, 2)) or len(array) != size or array.size == 0:
-        raise InputError(f"{name} has shape {array.shape}. Give it a length of {size}.")
+    """A copy with a row for each line, in the precision of `like` if that loses nothing."""
+    given = numeric_array(values, name)
+    if given.ndim not in ((1,) if vector else (1, 2)) or len(given) != size or given.size == 0:
+        raise InputError(f"{name} has shape {given.shape}. Give it a length of {size}.")
     with np.errstate(over="ignore"):
-        array = array.astype(np.result_type(like, 1j if array.dtype.kind == "c" else 1))
+        array = given.astype(np.result_type(like, 1j if given.dtype.kind == "c" else 1))
     if not np.isfinite(array).all():
         raise InputError(f"{name} is not finite in {array.dtype}. Replace those entries.")
+    if not (vector or np.array_equal(array, given)):  # a rounded mean would not cancel
+        array = given.astype(np.result_type(array, np.float64))
     return array.reshape(size, -1)

@@ -1,18 +1,17 @@
 """The check of a run, and the rule for the default one."""
 
 import math
-import weakref
 from typing import Any
 
 import numpy as np
 
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._plugins import hooks
+from sublinalg.linalg import Aim
 
 # The most entries that the default check reads: some seconds of storage, or one of a function.
 _MOST_STORED, _MOST_COMPILED, _MOST_COMPUTED = 2**32, 2**28, 2**24
 MUCH_READ = 1 / 4  # of the entries; a pass then makes a run at most five times as long
-_SAMPLED_LINES = 12  # about what a sampled check reads along each axis
 
 
 def affords_pass(matrix: Matrix, *, by_chunks: bool = False) -> bool:
@@ -26,7 +25,7 @@ def affords_pass(matrix: Matrix, *, by_chunks: bool = False) -> bool:
     if not traits.cheap_entries or matrix._source.product_cost() <= _MOST_STORED:
         return True
     side = math.isqrt(m + n)
-    sample = (_SAMPLED_LINES, n), (m, _SAMPLED_LINES), (side, side), (side, side)
+    sample = (Aim.PROBES, n), (m, Aim.PROBES), (side, side), (side, side)  # a sampled check's
     return not by_chunks and sum(matrix.share_read(*block) for block in sample) >= MUCH_READ
 
 
@@ -41,8 +40,7 @@ class Check:
         """The component that checks."""
         self.rng = _rng
         """Its own random stream, so that the choice of a check changes no result."""
-        self._task = weakref.proxy(_task)  # a cycle would keep the run's workspace alive
-        self._auto, self._widened = _auto, False
+        self._task, self._auto, self._widened = _task, _auto, False
         self._last: tuple[Any, Any] | None = None
 
     @property

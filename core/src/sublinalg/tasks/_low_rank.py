@@ -120,7 +120,9 @@ class Approximate(Task):
         leads = self.given.get("tol") is None and getattr(self.method, "leading_values", False)
         self._asked: float | None = self.given.get("value_tol")
         self._default = default_value_tol(dtype) if leads else None
-        self._backend = backend_of(self.matrix) if hasattr(self.method, "replaceable") else None
+        suits = getattr(self.method, "gives_cur", False) == self._AS_CUR
+        replaceable = suits and hasattr(self.method, "replaceable")
+        self._backend = backend_of(self.matrix) if replaceable else None
         self._of_svd: ErrorEstimate | None = None
         """The last verdict on anything but a CUR: on the SVD that one is built from."""
 
@@ -134,7 +136,8 @@ class Approximate(Task):
         goal, budget, max_gathered = self._goal(check, distributed=bool(stays))
         if backend is not None and not self.method.replaceable(matrix, goal):
             backend, (goal, budget, _) = None, self._goal(check, distributed=False)
-        self.goal, self.memory = goal, budget
+        # Without its check: a cycle of references would keep the workspace alive.
+        self.goal, self.memory = attrs.evolve(goal, check=None), budget
         if backend is None:
             result = self.method.approximate(matrix, goal, rng)
         else:
@@ -219,7 +222,7 @@ class Approximate(Task):
         self, backend: Backend, check: Check | None, rng: np.random.Generator, max_gathered: int
     ) -> Any:
         """The backend's result. It makes a check that has `as_job` as it goes, and says so."""
-        matrix, goal, method = self.matrix, self.goal, self.method
+        matrix, goal, method = self.matrix, attrs.evolve(self.goal, check=check), self.method
         own = None if check is None else _as_job(check)
         job = Job(
             rank=goal.rank,
@@ -238,13 +241,17 @@ class Approximate(Task):
         if check is None:
             return result
         if own:
+            if getattr(check.estimator, "probes", job.probes) != job.probes:
+                check.estimator = attrs.evolve(check.estimator, probes=job.probes)  # as it ran
             if outcome.check == "full" and not job.thorough:
                 check._widen()
             check._auto = False
         seen = ErrorEstimate(error=outcome.error) if own else check(result)
         self._of_svd = self._judged(check, seen, result, outcome.values, outcome.value_limits)
         check._last = result, seen if self._AS_CUR else self._of_svd
-        if self._of_svd.values_met or check.samples or self._AS_CUR or result.rank > max_gathered:
+        objects = not own and seen.error > (goal.tol or math.inf) and result.rank != goal.rank
+        rough = not (self._of_svd.values_met or check.samples or self._AS_CUR)
+        if not (objects or rough) or result.rank > max_gathered:
             return result
         return method.approximate(matrix, goal, rng)  # it knows more remedies
 

@@ -24,7 +24,7 @@ from sublinalg.testing._tools import (
     require_repeatable,
 )
 
-_RANK = 4
+_RANK = 4  # small beside the sides, so that a method may oversample many times
 
 
 def _example(algorithm: LRAAlgorithm, dtype: DType, shape: tuple[int, int] = (170, 140)) -> Array:

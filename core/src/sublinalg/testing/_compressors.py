@@ -22,7 +22,7 @@ from sublinalg.testing._tools import (
     rng,
 )
 
-_SIZE, _RANK = 261, 2
+_SIZE, _RANK = 261, 2  # three levels above leaves of at most 64, which are uneven
 
 
 def _run(

@@ -19,6 +19,7 @@ from sublinalg.testing._tools import (
     rounding,
 )
 
+# The least, powers of two and primes; thin and square.
 _SHAPES = ((1, 1), (2, 1), (3, 3), (7, 3), (64, 8), (64, 64), (101, 12), (101, 101))
 
 

@@ -23,7 +23,7 @@ from sublinalg.testing._tools import (
     rng,
 )
 
-_ROWS, _COLS = 3000, 6
+_ROWS, _COLS = 3000, 6  # so tall that a sample for tol=0.1 is a small part
 
 
 def _run(solver: LeastSquaresSolver, a: object, b: object) -> Solution:

@@ -1,6 +1,7 @@
 """The default policy of `cur`."""
 
 import math
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -14,8 +15,8 @@ from sublinalg_adaptive._default import Default
 # first rung is loose, so as not to chase noise that `tol` allows.
 _RUNGS = ((0.8, (0.85, 0.6)), (0.4, (0.9, 0.6)), (0.1, (0.8, 0.4)))
 _UNCHECKED = 0.25, 0.7  # these add up to less than 1 even in the worst case
-_MARGIN = 0.97
-_PROBE_BLOCKS, _PROBES = 4, 12
+_MARGIN = 0.97  # of `tol`, for the noise of the probes below
+_PROBE_BLOCKS, _PROBES = 4, linalg.Aim.PROBES  # they halve the noise of one check
 
 
 @attrs.frozen(kw_only=True, getstate_setstate=False)
@@ -27,6 +28,8 @@ class AutoCUR(Default):
     what `auto` reads, up to (m + n) k entries more for its k terms, and checks at least twice.
     It misses what `auto` misses, and passes `consider` on to it.
     """
+
+    gives_cur: ClassVar[bool] = True
 
     def approximate(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> CUR:
         auto = Auto(consider=self.consider)

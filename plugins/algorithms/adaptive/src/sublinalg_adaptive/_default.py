@@ -32,7 +32,9 @@ class Default:
     )
 
     def replaceable(self, matrix: Matrix, goal: Goal) -> bool:
-        return self._winner(matrix, goal) is None
+        """Not for another package's subclass, whose method a backend knows nothing of."""
+        is_ours = type(self).__module__.startswith(f"{__package__}.")
+        return is_ours and self._winner(matrix, goal) is None
 
     def leading_vectors(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> Leading:
         """For a backend, which projects onto them itself; see `sublinalg.remote.Job`."""

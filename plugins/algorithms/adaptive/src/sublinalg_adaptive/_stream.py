@@ -10,11 +10,9 @@ from sublinalg import LowRank, Matrix, hooks, linalg
 from sublinalg.protocols import Array
 from sublinalg_adaptive._aim import Aim
 
-_PROBES = 12
 _ROW_SKETCH_FACTOR, _NONZEROS = 4, 4
 # Without a rank, the width is a guess: generous, since a further pass costs more.
 _LEAST_GUESS, _LARGEST_GUESS, _GUESSED_ENTRIES = 64, 128, 2**25
-_EXTRA_RANK = 1.1
 
 
 def sketch_width(aim: Aim, shape: tuple[int, int]) -> int:
@@ -46,9 +44,9 @@ class Stream:
         self.rank = width = sketch_width(aim, matrix.shape)
         hooks.notify(hooks.Progress(stage="streamed sketch", rank=width))
         real = np.finfo(dtype).dtype
-        gaussian = rng.standard_normal((n, width + _PROBES), real).astype(dtype, copy=False)
-        signs = _sparse_signs(m, _ROW_SKETCH_FACTOR * width + _PROBES, real, rng)
-        columns = np.zeros((m, width + _PROBES), dtype, order="F")
+        gaussian = rng.standard_normal((n, width + Aim.PROBES), real).astype(dtype, copy=False)
+        signs = _sparse_signs(m, _ROW_SKETCH_FACTOR * width + Aim.PROBES, real, rng)
+        columns = np.zeros((m, width + Aim.PROBES), dtype, order="F")
         rows = np.zeros((signs.shape[1], n), dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             for down, across, tile in tiles:
@@ -75,7 +73,7 @@ class Stream:
         if self.error <= aim.needed(norm, values) or aim.is_rounding(self.error, norm):
             return True
         met = aim.slack(values, self.error) is not None
-        return met and aim.kept(values, self.error) <= _EXTRA_RANK * aim.kept(values, 0.0)
+        return met and aim.kept(values, self.error) <= Aim.EXTRA_RANK * aim.kept(values, 0.0)
 
     def wide(self) -> LowRank:
         return self._wide

@@ -10,7 +10,6 @@ from sublinalg import LowRank, Matrix, hooks, linalg, options
 from sublinalg.protocols import Array, Goal
 from sublinalg_adaptive._aim import Aim
 
-_PROBES = 12
 # A pass that removes less than this share of the squared error is the last one.
 _SETTLED = 0.005
 _MOST_POLISHING_PASSES = 40
@@ -75,7 +74,7 @@ class Subspace:
         while True:
             width = min(wanted, self._image.shape[1], aim.max_rank)
             # Draw enough probes now to widen the basis in the next pass, if that is likely.
-            values = self._pass(width, max(wanted - width, _PROBES), aim.max_rank)
+            values = self._pass(width, max(wanted - width, Aim.PROBES), aim.max_rank)
             norm = math.hypot(linalg.norm(values), self.error)
             errors.append(self.error)
             relative = self.error / norm if norm else None

@@ -18,8 +18,6 @@ from sublinalg_checks._verdict import (
     worst_first,
 )
 
-_PROBES = 12  # see the probabilities below
-
 
 @attrs.frozen(kw_only=True)
 class FullCheck:
@@ -36,11 +34,11 @@ class FullCheck:
 
     sublinear: ClassVar[bool] = False
 
-    probes: int = attrs.field(default=_PROBES, validator=options.integer(1))
+    probes: int = attrs.field(default=linalg.Aim.PROBES, validator=options.integer(1))
 
-    def as_job(self) -> dict[str, Any] | None:
-        """A backend also steers by its probes, and so needs no fewer than the default."""
-        return {"thorough": True, "probes": self.probes} if self.probes >= _PROBES else None
+    def as_job(self) -> dict[str, Any]:
+        """A backend also steers by its probes, and so takes no fewer than the default."""
+        return {"thorough": True, "probes": max(self.probes, linalg.Aim.PROBES)}
 
     def estimate(
         self, matrix: Matrix, approximation: Approximation, rng: np.random.Generator

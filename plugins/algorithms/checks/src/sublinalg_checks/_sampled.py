@@ -20,11 +20,11 @@ from sublinalg_checks._verdict import (
     worst_first,
 )
 
-_SAMPLES = 12  # as many lines as the full check has probes
-_MOST_DRAWS = 8
-_GUIDE_TERMS = 4
-_FAINTNESS_PROBES = 3
-_NET_LINES_PER_TERM = 4
+_SAMPLES = linalg.Aim.PROBES  # as many lines as the full check has probes
+_MOST_DRAWS = 8  # about 100 lines, which meet a patch of 5% of the rows 99 times in 100
+_GUIDE_TERMS = 4  # one vector alone has zeros where the error need not
+_FAINTNESS_PROBES = 3  # one alone makes a line look faint by chance
+_NET_LINES_PER_TERM = 4  # so that the submatrix is far from one that the factors could interpolate
 # E v moves a value only as far as it points along u: by up to 0.4 of its length on kernels and on
 # noise, and by 0.1 as a rule. Even if all of it did, the estimate would be over a third of that.
 # The share rises to 1 for a term that is all error.

@@ -67,7 +67,9 @@ class HODLR:
         if goal.tol == math.inf:
             return LowRank(np.zeros((m, 0), matrix.dtype), np.zeros((0, n), matrix.dtype))
         block = matrix.part(rows, cols)
-        thorough = matrix.traits.held or m * n <= _MOST_ENTRIES_TO_CHECK
+        thorough = (
+            matrix.traits.resident and not matrix.traits.stored
+        ) or m * n <= _MOST_ENTRIES_TO_CHECK
 
         def check(result: LowRank) -> ErrorEstimate:
             estimator = registry.estimators.create("full" if thorough else "sampled")

@@ -58,7 +58,8 @@ class ArrayBackend:
         self, row_scales: Array | None, col_scales: Array | None, update: tuple[Array, Array] | None
     ) -> "ArrayBackend":
         array, given = self._grid.array, (row_scales, col_scales, *(update or (None, None)))
-        dtype = np.result_type(self.dtype, *(one for one in given if one is not None))
+        is_complex = any(one is not None and one.dtype.kind == "c" for one in given)
+        dtype = np.result_type(self.dtype, 1j if is_complex else 1)
         arguments: list[Any] = []
         for one, axis in zip(given, (0, 1, 0, 1), strict=True):
             if one is None:
@@ -71,7 +72,15 @@ class ArrayBackend:
         meta = np.zeros((0, 0), dtype)
         return ArrayBackend(
             dask.array.blockwise(
-                _passes.altered, "ij", array, "ij", *arguments, concatenate=True, meta=meta
+                _passes.altered,
+                "ij",
+                dtype,
+                None,
+                array,
+                "ij",
+                *arguments,
+                concatenate=True,
+                meta=meta,
             )
         )
 

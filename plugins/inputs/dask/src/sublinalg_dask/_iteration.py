@@ -29,7 +29,6 @@ _SPARE_TERMS = 4  # past the last that the sketch finds needed, as it may be a l
 # A sketch takes both end bands and one between at least; and otherwise adds 3% to a pass.
 _LEAST_BANDS, _MOST_BANDS, _BAND_SHARE = 3, 64, 1 / 32
 _MOST_COLUMN_SHARE = 1 / 4  # beyond that, a pass over all costs at most four times as much
-_EXTRA_RANK = 1.1  # of the least that would do; a smaller excess is not worth two more passes
 _SETTLED = 0.005  # of the squared error; as much as `Aim.SHARE_OF_TAIL` concedes to the error
 _MOST_POLISHING = 20  # rounds; if each takes more than `_SETTLED`, they have taken a tenth
 
@@ -305,7 +304,7 @@ class Iteration:
         if self.bound <= self._needed(tol) or stalled or self.width == self.grid.shape[1]:
             return True
         met = self._slack(tol, self.bound) is not None
-        return met and self.kept(tol, self.bound) <= _EXTRA_RANK * self.kept(tol, 0.0)
+        return met and self.kept(tol, self.bound) <= Aim.EXTRA_RANK * self.kept(tol, 0.0)
 
     def _next_width(self, tol: float | None) -> int:
         kept, job = self.kept(tol, self.bound), self.job

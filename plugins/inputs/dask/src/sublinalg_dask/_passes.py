@@ -173,14 +173,20 @@ def misfit(
 
 
 def altered(
-    chunk: Any, down: Array | None, across: Array | None, u: Array | None, v: Array | None
+    dtype: Any,
+    chunk: Any,
+    down: Array | None,
+    across: Array | None,
+    u: Array | None,
+    v: Array | None,
 ) -> Any:
     """A chunk of `Matrix.affine`. A mask stays, for `Grid` to refuse."""
     values = chunk.todense() if hasattr(chunk, "todense") else chunk
     with np.errstate(over="ignore", invalid="ignore"):
         values = values if down is None else np.multiply(values, down[:, None])
         values = values if across is None else np.multiply(values, across)
-        return values if u is None or v is None else values + linalg.multiply(u, v.conj().T)
+        values = values if u is None or v is None else values + linalg.multiply(u, v.conj().T)
+        return values.astype(dtype, copy=False)
 
 
 def whole_rows(*chunks: Chunk) -> Array:

@@ -7,7 +7,6 @@ from typing import ClassVar
 from sublinalg import InputError, Matrix
 
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)  # after a user's block, as MATLAB writes one
-_ZIP_NAME_LENGTH, _ZIP_NAME = slice(26, 28), 30  # in the header of an archive's first member
 
 
 class _Format:
@@ -47,8 +46,7 @@ class Npz(_Format):
     _READER = "_npz"
 
     def recognizes(self, head: bytes) -> bool:
-        name = head[_ZIP_NAME : _ZIP_NAME + int.from_bytes(head[_ZIP_NAME_LENGTH], "little")]
-        return head.startswith(b"PK\x03\x04") and name.endswith(b".npy")
+        return head.startswith(b"PK\x03\x04") and b".npy" in head  # a member's name
 
 
 class MatrixMarket(_Format):

@@ -35,7 +35,7 @@ _SAFE_CODECS = {
 
 
 def read(path: Path, variable: str | None) -> Matrix:
-    zarr = library("zarr", "zarr", least=(3, 1))
+    zarr = library("zarr", "zarr", least=(3,))
     with damage(_WHAT):
         arrays = dict(_arrays(path, ""))
         if "" in arrays and variable is not None:

@@ -80,8 +80,8 @@ def command(name: str) -> Callable[..., None]:
 def _option(kind: Any, flag: str, text: str, default: object = None) -> Any:
     flag = flag.replace("_", "-")
     names = f"--{flag}/--no-{flag}" if kind is bool else f"--{flag}"
-    shown = False if default is None else str(default)
-    return Annotated[kind | None, typer.Option(names, help=text, show_default=shown)]
+    text = text if default is None else f"{text} By default {default}."
+    return Annotated[kind | None, typer.Option(names, help=text, show_default=False)]
 
 
 def _parameters(task: Any) -> Iterator[tuple[str, Any, object]]:

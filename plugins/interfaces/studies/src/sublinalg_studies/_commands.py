@@ -151,8 +151,8 @@ def _progress(title: str) -> Iterator[None]:
         console=console.Console(stderr=True),
         transient=True,
         refresh_per_second=2,
-        disable=not sys.stderr.isatty(),
     )
+    shown = display if sys.stderr.isatty() else contextlib.nullcontext()
     # What a component prints must not get into the table or the JSON.
-    with contextlib.redirect_stdout(sys.stderr), display, sla.hooks.using(_Bar(display, title)):
+    with contextlib.redirect_stdout(sys.stderr), shown, sla.hooks.using(_Bar(display, title)):
         yield
