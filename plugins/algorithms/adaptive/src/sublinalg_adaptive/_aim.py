@@ -7,7 +7,7 @@ from sublinalg import LowRank, Matrix, linalg
 from sublinalg.linalg import Rounding
 from sublinalg.protocols import Goal
 
-_LEAST_PROGRESS = 0.9  # two rounds that take under a tenth off the error have stalled
+LEAST_PROGRESS = 0.9  # work that takes under a tenth off the error has stalled
 
 
 @attrs.frozen(kw_only=True)
@@ -30,4 +30,4 @@ class Aim(linalg.Aim):
     def stalled_by_rounding(self, errors: list[float], norm: float) -> bool:
         """Whether two rounds brought no progress, at an error that rounding can explain."""
         floor = Rounding.STALLED * self.eps * norm
-        return len(errors) > 2 and _LEAST_PROGRESS * errors[-3] < errors[-1] <= floor
+        return len(errors) > 2 and LEAST_PROGRESS * errors[-3] < errors[-1] <= floor

@@ -10,7 +10,7 @@ import numpy as np
 
 from sublinalg import LowRank, Matrix, as_matrix, linalg, passes
 from sublinalg.protocols import Array, Goal
-from sublinalg_adaptive._aim import Aim
+from sublinalg_adaptive._aim import LEAST_PROGRESS, Aim
 from sublinalg_adaptive._cross import AdaptiveCross, Cross
 from sublinalg_adaptive._glance import Glance
 from sublinalg_adaptive._gram import GRAM_NOISE, GramSolver, gram_fits
@@ -150,8 +150,7 @@ class _Policy:
         cross = Cross(matrix, aim, AdaptiveCross().block_size, self.rng)
         while True:
             cross.advance(aim, stop_if_slow=not self.skipping, most_reads=most_reads)
-            if asked:
-                self._lengthen(cross, aim, most_reads)
+            gaining = asked and self._lengthen(cross, aim, most_reads)
             if not (self.skipping or self._is_close(cross)):
                 return self._projected(cross)
             result = cross.result(aim).found_by(cross.name)
@@ -160,7 +159,7 @@ class _Policy:
             estimate = goal.check(result)
             surprised = worth_repairing(result, estimate, cross, aim)
             most = MOST_REPAIRS if self.skipping else CROSS_REPAIRS_BEFORE_PASSES
-            short = self.skipping and cross.reached and not estimate.values_met
+            short = self.skipping and (cross.reached or gaining) and not estimate.values_met
             if aim.misses >= most or not (surprised or short):
                 if self.skipping or (estimate.values_met and not surprised):
                     return result
@@ -168,12 +167,13 @@ class _Policy:
             aim = aim.tightened()
             cross.repair(aim, estimate)
 
-    def _lengthen(self, cross: Cross, aim: Aim, most_reads: float) -> None:
-        """Double the terms that a cross may take, for as long as that halves its error."""
+    def _lengthen(self, cross: Cross, aim: Aim, most_reads: float) -> bool:
+        """Double the terms that a cross may take, while that halves its error. Is it still falling?"""
         before = math.inf
         while self.skipping and not cross.reached and cross.error < before / 2:
             before, cross.limit = cross.error, min(2 * cross.limit, aim.max_rank)
             cross.advance(aim, most_reads=most_reads)
+        return cross.error < LEAST_PROGRESS * before
 
     def _is_close(self, method: Cross | Stream, share: float | None = None) -> bool:
         """Whether its error is within this `share` of the last value, by default `value_tol`."""
