@@ -43,8 +43,8 @@ def test_all_of_it_conforms(toy, file):
 
 
 def test_its_source_and_format_serve_the_core_s_tasks(file):
-    for path in (file, file.rename(file.with_name("misnamed.csv")))[1:]:
-        result = sla.approximate(path, rank=1, rng=0)
+    path = file.rename(file.with_name("misnamed.csv"))
+    result = sla.approximate(path, rank=1, rng=0)
     assert result.svd()[1][0] == pytest.approx(COLUMN.sum())
     assert (result.report.method, result.report.bytes_read) == ("lanczos", path.stat().st_size)
     assert_allclose(sla.lstsq(path, DENSE @ np.arange(60), rng=0).x, np.arange(60), atol=1e-10)
@@ -84,7 +84,10 @@ def test_its_result_is_drawn_from_its_summary(toy):
 
 
 def test_its_tasks_can_be_studied(toy, file, tmp_path):
-    stacks = {f"width {width}": {"task": "band", "width": width} for width in (1, 4)}
+    stacks = {
+        f"width {width}": {"task": "band", "width": width, "measure": "frobenius"}
+        for width in (1, 4)
+    }
     stacks["own word"] = {"task": "centred", "center": False, "tol": 0.5, "check": "exact"}
     study = Study(inputs={"file": file}, stacks=stacks, seeds=1)
     narrow, wide, reported = study.run(journal=tmp_path / "journal").cells

@@ -34,7 +34,7 @@ MATRICES = {
 RESULTS = MATRICES | {
     "solution": lambda: sla.Stack("lstsq", target="0x3", rng=0).run(LABELLED),
     "band": lambda: sla.registry.tasks.get("band").run(SQUARE),
-    "components": lambda: sla.Stack("centred", rank=2, drop=["0x3"]).run(LABELLED),
+    "components": lambda: sla.Stack("centred", rank=2, without=["0x3"]).run(LABELLED),
 }
 
 

@@ -127,15 +127,14 @@ class Centred(Approximate):
     result = Components
     arguments: ClassVar = Approximate.arguments | {
         "center": Argument(bool, "Subtract each column's mean.", default=True),
-        "drop": Argument(list, "The names of columns to leave out."),
+        "without": Argument(list, "The names of columns to leave out."),
         "weights": Argument(sla.Matrix, "A factor for each row, as a second SOURCE."),
     }
 
-    def prepare(self, A):
-        matrix, given = sla.as_matrix(A), self.given
-        ones = np.ones(matrix.shape[0])
-        if given["drop"]:
-            matrix = matrix.part(cols=~np.isin(matrix.col_labels, given["drop"]))
+    def prepare(self, matrix):
+        given, ones = self.given, np.ones(matrix.shape[0])
+        if given["without"]:
+            matrix = matrix.part(cols=~np.isin(matrix.col_labels, given["without"]))
         if given["center"]:
             matrix = matrix.affine(update=(ones, -matrix.rmatmat(ones) / len(ones)))
         if given["weights"] is not None:

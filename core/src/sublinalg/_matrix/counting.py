@@ -69,7 +69,7 @@ class Counted:
         fetched = 0 if meter is None else meter._take()
         with _LOCK:
             for view in self._lineage():
-                view._entries_read += entries
+                view._entries_read += int(entries)
                 view._fetched_bytes += fetched
 
     def _note_block(self, rows: Selection, cols: Selection) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from sublinalg._base.budget import require_room
-from sublinalg._base.errors import InputError
+from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.indexing import Selection, as_run, expand, length, select
 from sublinalg._base.labels import as_labels
 from sublinalg._base.points import as_points
@@ -66,6 +66,8 @@ class Matrix(Counted):
             isinstance(source, Source) and hasattr(source, "shape") and hasattr(source, "dtype")
         ):
             raise InputError(f"{source!r} is no Source with a shape and a dtype. Give one.")
+        if not isinstance(source.traits, Traits):
+            raise InputError(f"traits must be a sublinalg.sources.Traits, not {source.traits!r}.")
         source.shape, source.dtype = checked_shape(source.shape), checked_dtype(source.dtype)
         return Matrix(source)
 
@@ -237,7 +239,7 @@ class Matrix(Counted):
         elif out.shape != shape or out.dtype != self.dtype:
             raise InputError(f"out must be a {self.dtype} array of shape {shape}.")
         if out.size:
-            self._source.read(down, across, out)
+            self._source._read(down, across, out)
             if not self._source._finite:
                 require_finite(out, down, across)
             self._source._touch(down, across)
@@ -346,6 +348,9 @@ class Matrix(Counted):
         if block.size == 0:
             return np.zeros((self.shape[adjoint], 0), block.dtype)
         result = self._source.product(block, adjoint)
+        due = (self.shape[adjoint], block.shape[1]), block.dtype
+        if not self._source._finite and (np.shape(result), getattr(result, "dtype", None)) != due:
+            raise PluginError(f"{self._source!r} gave no product of shape and dtype {due}.")
         self._touch_all()
         self._count(self._source.product_cost())
         if not all_finite(result):

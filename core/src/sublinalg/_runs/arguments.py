@@ -13,6 +13,11 @@ from sublinalg import options
 from sublinalg._base.errors import InputError
 from sublinalg._matrix.matrix import Matrix
 
+RESERVED = {
+    *("A", "task", "input", "source", "variable", "check", "rng", "seed", "memory"),
+    *("format_version", "output", "plot", "scheduler", "json", "help", "measure", "dtype"),
+}
+"""What stacks, studies and the command line use themselves."""
 AUTO = {"name": "auto"}
 _SEED_BITS = 53  # so many survive any JSON reader
 
@@ -45,13 +50,15 @@ class Argument:
     """bool, int, float, str, list (of names), or `Matrix` for further data. A stack takes that as
     it takes `input`, and hands the task a `Matrix`; a call from Python hands over what it got."""
     help: str
-    validator: Callable[..., None] | None = None
+    validator: Callable[..., None] | None = attrs.field(
+        default=None, validator=attrs.validators.optional(attrs.validators.is_callable())
+    )
     """One from `sublinalg.options` or attrs. By default the type's own; an int is then >= 0."""
     default: Any = attrs.field(default=None, kw_only=True)
     flag: str | None = attrs.field(default=None, kw_only=True)
     """Its name on the command line, if that is another."""
     excludes: tuple[str, ...] = attrs.field(default=(), kw_only=True)
-    """The keys that a stack may not have with it."""
+    """The arguments that may not be given with it."""
     from_file: Callable[[Matrix], object] | None = attrs.field(default=None, kw_only=True)
     """For data: what the matrix goes through if a stack took it from a file."""
 

@@ -73,9 +73,13 @@ class BaseReport:
         """The run with every default resolved. Running it gives the same result again."""
         if self.task is None:
             raise InputError("This result was not made by a task, so it has no stack to run.")
-        fields = self._FIELD_OF | {task_named(self.task).method_key: self._METHOD_FIELD}
-        arguments = {key: getattr(self, field) for key, field in fields.items()}
-        return Stack(self.task, **arguments | (self.options or {}))
+        task = task_named(self.task)
+        fields = self._FIELD_OF | {task.method_key: self._METHOD_FIELD}
+        given = {key: getattr(self, field) for key, field in fields.items()} | (self.options or {})
+        for key, argument in task.arguments.items():
+            if given.get(key) is not None:  # what it excludes was settled from it
+                given |= dict.fromkeys(argument.excludes)
+        return Stack(self.task, **given)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, as plain JSON data."""

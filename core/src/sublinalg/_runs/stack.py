@@ -54,6 +54,8 @@ def _variable(value: object) -> str:
 
 def _input(value: Any, folder: Path) -> object:
     """A file's absolute path, or an input generator. A file of that name comes first."""
+    if value is True:  # it is to be passed to `run`
+        return value
     if not isinstance(value, str | os.PathLike):
         return inputs.resolve(value)
     path = folder / os.path.expanduser(value)  # noqa: PTH111 (it never raises)
@@ -101,7 +103,8 @@ def _data(named: dict[str, Any], key: str, given: object, stream: object) -> Any
             return as_matrix(given, variable=variable)
         named.pop(_variable_of(key), None)
         return given
-    source = named.get(key)
+    if (source := named.get(key)) is True:
+        raise InputError(f"The run that made this stack was given {key}. Pass it to run().")
     if isinstance(source, Path):
         return as_matrix(source, variable=variable)
     if variable is not None:
@@ -145,10 +148,11 @@ class Stack:
         """Run the task, and return what it does. The arguments replace the stack's own data."""
         task = task_named(self._task)
         keys, data = _data_keys(task), {"b": b, "points": points, **data}
-        for key in data.keys() - keys:
-            if data[key] is not None:
-                raise InputError(f"The task {self._task} takes no {key}. Leave it out.")
-        arguments = dict(self._values)
+        given = {key for key in data if data[key] is not None}
+        for key in given.difference(keys):
+            raise InputError(f"The task {self._task} takes no {key}. Leave it out.")
+        replaced = [key for key, one in task.arguments.items() if given & set(one.excludes)]
+        arguments = {key: value for key, value in self._values.items() if key not in replaced}
         seed = arguments["rng"] = seed_from(arguments.get("rng"))
         if arguments.get("check") == "none":
             arguments["check"] = None

@@ -1,5 +1,6 @@
 """`Result`: what every task returns."""
 
+import json
 import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -20,12 +21,13 @@ class Result:
     """Something with a `report`, which can describe and save itself.
 
     A frozen attrs class with a field `report` need only set its `kind`, if its other fields are
-    NumPy arrays, numbers, text, None or lists of such plain values.
+    numeric arrays or JSON data. Tuples and arrays of labels come back as lists.
     """
 
     __slots__ = ()
 
     report_type: ClassVar[type[BaseReport]] = Report
+    """For further fields in the report: a frozen attrs subclass of that of the parent class."""
 
     if TYPE_CHECKING:  # A subclass has them as it likes: as attributes, fields or properties.
 
@@ -43,8 +45,20 @@ class Result:
     def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """All but the report, as JSON data for the header, which may set `kind`, and as arrays."""
         fields = attrs.asdict(self, recurse=False, filter=lambda field, _: field.name != "report")  # type: ignore[arg-type]
-        arrays = {key: value for key, value in fields.items() if isinstance(value, np.ndarray)}
-        return {key: fields[key] for key in fields if key not in arrays}, arrays
+        header, arrays = {}, {}
+        for key, value in fields.items():
+            if type(value) is np.ndarray and value.dtype.kind in "biufc":
+                arrays[key] = value
+                continue
+            is_numpy = isinstance(value, np.generic) or type(value) is np.ndarray
+            header[key] = value.tolist() if is_numpy else value
+            try:
+                json.dumps(header[key])
+            except (TypeError, ValueError):
+                raise PluginError(
+                    f"The field {key!r} is no plain data. Write `to_saved`."
+                ) from None
+        return header, arrays
 
     @classmethod
     def from_saved(
@@ -70,9 +84,13 @@ class Result:
         if taken := header.keys() & {"report", "format_version"}:
             raise PluginError(f"{type(self).__name__} saves {min(taken)!r}. Rename that field.")
         try:
-            results.get(header.get("kind") or self.kind)
+            loader: Any = results.get(header.get("kind") or self.kind)
         except InputError as error:
             raise PluginError(
                 f"Nothing could load this result, so it is not saved. {error}"
             ) from None
+        if not (isinstance(self, loader) and type(self.report) is loader.report_type):
+            raise PluginError(
+                f"{loader!r} would load this {type(self).__name__} or its report as another class."
+            )
         archive.write(path, {"kind": self.kind, "report": self.report.to_dict(), **header}, arrays)

@@ -35,10 +35,11 @@ class Solution(Result):
     @classmethod
     def from_saved(
         cls, header: Mapping[str, Any], arrays: Mapping[str, Array], report: SolutionReport
-    ) -> "Solution":
+    ) -> Result:
         m, d = map(int, header["shape"])
-        labels = saved_labels(header.get("labels"), d)
-        return Solution(numeric_array(arrays["x"], "x"), report, (m, d), labels)
+        checked = {"shape": (m, d), "labels": saved_labels(header.get("labels"), d)}
+        numeric_array(arrays["x"], "x")
+        return super().from_saved({**header, **checked}, arrays, report)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if dtype is not None and np.dtype(dtype) == object:

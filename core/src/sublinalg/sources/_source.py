@@ -10,9 +10,9 @@ import attrs
 import numpy as np
 
 from sublinalg import linalg
-from sublinalg._base.errors import InputError
+from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.indexing import Selection, expand, length, part, pieces, tiles
-from sublinalg._base.sizes import FEWEST_LINES, PANEL_ENTRIES, TILE_ENTRIES
+from sublinalg._base.sizes import FEWEST_LINES, LARGEST_BAND, PANEL_ENTRIES, TILE_ENTRIES
 from sublinalg._base.types import (
     Access,
     Array,
@@ -155,7 +155,7 @@ class Source(abc.ABC):
 
     def tiles(self, dtype: DType) -> Iterator[tuple[slice, slice]]:
         """Blocks that cover the matrix, in the best order for a pass that works in `dtype`."""
-        if self.traits.cheap_products:
+        if self.traits.cheap_products and self.chunk_shape is None:
             return tiles(self.shape, (self.shape[0], TILE_ENTRIES // self.shape[0] + 1))
         return tiles(self.shape, self._pass_tile(dtype))
 
@@ -171,6 +171,11 @@ class Source(abc.ABC):
         """The entries that a product counts as."""
         return self.shape[0] * self.shape[1]
 
+    def _read(self, rows: Selection, cols: Selection, block: Array) -> None:
+        given: object = self.read(rows, cols, block)
+        if given is not None and given is not block:
+            raise PluginError(f"{type(self).__name__}.read returned its block. Fill `block[...]`.")
+
     def _cost(self, block: Array) -> int:
         """The entries that reading `block` touched."""
         return block.size
@@ -179,7 +184,7 @@ class Source(abc.ABC):
         """A block that may be a view of the storage, and is not known to be finite."""
         panel = np.empty((length(rows), length(cols)), self.dtype)
         if panel.size:
-            self.read(rows, cols, panel)
+            self._read(rows, cols, panel)
         return panel
 
     def _fetch(self, rows: Selection, cols: Selection) -> Array:
@@ -189,7 +194,7 @@ class Source(abc.ABC):
     def _read_many(self, rows: Array, cols: Array, blocks: Array) -> None:
         """`read` for each row of the two index arrays."""
         for down, across, block in zip(rows, cols, blocks, strict=True):
-            self.read(down, across, block)
+            self._read(down, across, block)
 
     def _touch(self, rows: Selection, cols: Selection) -> None:  # noqa: B027 (most need not)
         """Meter a request for this block, where reading it does not."""
@@ -199,7 +204,10 @@ class Source(abc.ABC):
 
     def _bands(self, axis: int, height: int) -> Iterator[slice] | None:
         """Runs of about `height` rows (axis 0) or columns, if a pass can give such runs whole."""
-        return None if self.traits.cheap_products else pieces(self.shape[axis], height)
+        step = 1 if self.chunk_shape is None or self.array is not None else self.chunk_shape[axis]
+        if self.traits.cheap_products or (step > 1 and step * self.shape[1 - axis] > LARGEST_BAND):
+            return None
+        return pieces(self.shape[axis], max(height // step, 1) * step)
 
     def _gram_product(self, x: Array, wide: bool) -> tuple[Array, int] | None:
         """B^H B x for the tall one B of A and A^T, and the passes it took, if it has a fast way."""
@@ -224,7 +232,10 @@ class Source(abc.ABC):
 
     def _pass_tile(self, dtype: DType) -> tuple[int, int]:
         """The tile for a pass over all entries, with products in `dtype`."""
-        return self._tile_shape(self.shape)
+        if self.chunk_shape is None:
+            return self._tile_shape(self.shape)
+        height, width = self.chunk_shape
+        return max(self._tile_entries // (height * width), 1) * height, width
 
     def _reported_pass(self, dtype: DType) -> Iterator[tuple[slice, slice]]:
         done, reported, total = 0, 0, math.prod(self.shape)

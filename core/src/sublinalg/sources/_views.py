@@ -57,6 +57,9 @@ class _View(Source):
     def _tile_shape(self, shape: tuple[int, int]) -> tuple[int, int]:
         return self.base._tile_shape(shape)
 
+    def _pass_tile(self, dtype: DType) -> tuple[int, int]:
+        return self._tile_shape(self.shape)
+
     def _multiplied(self) -> Any:
         return self.base._multiplied() if self._passes_on else None
 
@@ -80,7 +83,7 @@ class Part(_View):
         self.points = base.points[rows] if self._is_principal and base.points is not None else None
 
     def read(self, rows: Selection, cols: Selection, block: Array) -> None:
-        self.base.read(*self._in_base(rows, cols), block)
+        self.base._read(*self._in_base(rows, cols), block)
 
     def product(self, x: Array, adjoint: bool) -> Array:
         if not self._passes_on:
@@ -167,7 +170,7 @@ class Affine(_View):
 
     def read(self, rows: Selection, cols: Selection, block: Array) -> None:
         if self.dtype == self.base.dtype:
-            self.base.read(rows, cols, block)
+            self.base._read(rows, cols, block)
         else:
             block[...] = self.base._panel(rows, cols)
         self._alter(rows, cols, block)

@@ -1,12 +1,13 @@
 """For a plugin that adds a task: subclass `Task`, and name it in the group `sublinalg.tasks`.
 
-It then has a stack file, a command, a report and a place in studies. To work on a low-rank
-approximation, subclass `Approximate`, and extend `prepare` and `finish`.
+It then has a stack file, a command, a report and a place in studies. To build on an approximation
+or a fit, subclass `Approximate` or `LeastSquares`, and extend `prepare` and `finish`.
 """
 
 from sublinalg._runs.arguments import Argument
 from sublinalg.tasks._check import Check
 from sublinalg.tasks._low_rank import Approximate
+from sublinalg.tasks._lstsq import LeastSquares
 from sublinalg.tasks._task import Task
 
-__all__ = ["Approximate", "Argument", "Check", "Task"]
+__all__ = ["Approximate", "Argument", "Check", "LeastSquares", "Task"]

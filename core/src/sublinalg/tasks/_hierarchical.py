@@ -76,7 +76,7 @@ class Compress(Task):
 
     goal: Request
 
-    def prepare(self, A: object) -> None:
+    def prepare(self, A: Any) -> None:
         super().prepare(A)
         (n, width), dtype, points = self.matrix.shape, self.matrix.dtype, self.given["points"]
         if n != width:

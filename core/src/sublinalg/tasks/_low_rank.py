@@ -109,7 +109,7 @@ class Approximate(Task):
     _AS_CUR = False
     _COPIES = 3  # of its factors, which a run holds at its widest
 
-    def prepare(self, A: object) -> None:
+    def prepare(self, A: Any) -> None:
         super().prepare(A)
         (m, n), dtype, rank = self.matrix.shape, self.matrix.dtype, self.given.get("rank")
         if rank is None:

@@ -14,7 +14,7 @@ from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.labels import names
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import as_matrix
-from sublinalg._matrix.placement import fold_of, for_task
+from sublinalg._matrix.placement import fold_of
 from sublinalg._runs.arguments import Argument
 from sublinalg._runs.report import SolutionReport
 from sublinalg.regression import Fit, LeastSquaresSolver, Problem, ResidualCheck, ResidualEstimate
@@ -58,7 +58,7 @@ def lstsq(
     if b is None:
         raise InputError("b is None. Give the right-hand side: a vector, a matrix or a function.")
     goal = {"b": b, "tol": tol, "ridge": ridge, "solver": solver}
-    return cast(Solution, Lstsq.run(A, check=check, rng=rng, memory=memory, **goal))
+    return cast(Solution, LeastSquares.run(A, check=check, rng=rng, memory=memory, **goal))
 
 
 def _ridge(_: object, field: Any, value: Any) -> None:
@@ -72,13 +72,13 @@ def _target(_: object, field: object, value: object) -> None:
         raise InputError(f"target must be the name or the index of a column, not {value!r}.")
 
 
-class Lstsq(Task):
+class LeastSquares(Task):
     """Solve a least-squares problem, and check its residual."""
 
     result = Solution
     arguments: ClassVar[Mapping[str, Argument]] = {
         "b": Argument(
-            Matrix, "The right-hand sides, as a second SOURCE.", flag="rhs", from_file=FromFile
+            Matrix, "The right-hand sides, as a second SOURCE.", flag="rhs", from_file=FromFile.of
         ),
         "target": Argument(
             str,
@@ -92,15 +92,14 @@ class Lstsq(Task):
     methods, checks, method_key = registry.solvers, registry.residual_checks, "solver"
 
     goal: Problem
+    _RECORDS = False
 
-    def prepare(self, A: object) -> None:
-        design, b, self._table = as_matrix(A), self.given["b"], None
-        if b is None:
-            self._table = design._for_run(record=False)
-            design, b, self.given["target"] = split_off(self._table, self.given["target"])
-        else:
-            self.given["target"] = None
-        self.matrix = matrix = for_task(design, record=False)
+    def prepare(self, A: Any) -> None:
+        b, self._is_split = self.given["b"], self.given["b"] is None
+        if self._is_split:
+            A, b, self.given["target"] = split_off(as_matrix(A), self.given["target"])
+        super().prepare(A)
+        matrix = self.matrix
         columns, self._is_vector = as_columns(b, matrix)
         self._columns = columns = columns._for_run(record=False)
         self._split = columns.dtype.kind == "c" and matrix.dtype.kind != "c"
@@ -135,9 +134,8 @@ class Lstsq(Task):
         return estimate
 
     def describe(self, answer: Fit, estimate: ResidualEstimate | None) -> dict[str, Any]:
-        parts = self.matrix, self._columns
-        stores = [self._table] if self._table else parts
-        fetched = [part.bytes_read for part in stores if part.bytes_read is not None]
+        parts = [self._input] if self._is_split else [self._input, self._columns]
+        fetched = [part.bytes_read for part in parts if part.bytes_read is not None]
         fields: dict[str, Any] = {
             "rank": int(answer.rank),
             "entries_read": sum(part.entries_read for part in parts),

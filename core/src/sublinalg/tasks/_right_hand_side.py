@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -23,21 +23,23 @@ from sublinalg.sources._backend import BackendSource
 _CHECKED_AT_ONCE = 2**14  # entries of b, which are tested sooner than a wrapper is called
 
 
-class FromFile(NamedTuple):
+class FromFile(Matrix):
     """A matrix whose one column, or row, stands for a vector: most files cannot tell them apart."""
 
-    matrix: Matrix
+    @staticmethod
+    def of(matrix: Matrix) -> "FromFile":
+        return FromFile(matrix._source, matrix)
 
 
 def as_columns(b: Any, matrix: Matrix) -> tuple[Matrix, bool]:
     """`b` as a matrix with a row for each of `matrix`, and whether it came as a vector."""
     rows = matrix.shape[0]
     if isinstance(b, str | os.PathLike):
-        b = FromFile(as_matrix(b))
+        b = FromFile.of(as_matrix(b))
     elif isinstance(b, scipy.sparse.coo_array | scipy.sparse.csr_array) and b.ndim == 1:
         b = b.toarray()
     if isinstance(b, FromFile):
-        rhs = b.matrix
+        rhs: Matrix = b
         if rhs.shape == (1, rows) and rows > 1:  # how MATLAB stores a vector, as a rule
             rhs = as_matrix(rhs.to_dense().T).with_metadata(bytes_read=rhs.bytes_read)
         is_vector = rhs.shape[1] == 1
@@ -116,10 +118,10 @@ def split_off(table: Matrix, target: int | str | None) -> tuple[Matrix, FromFile
     # A name still means the same column when others are added.
     name = labels[column] if labels and labels.count(labels[column]) == 1 else column
     if (backend := backend_of(table)) is None:
-        return table.part(cols=others), FromFile(table.part(cols=[column])), name
+        return table.part(cols=others), FromFile.of(table.part(cols=[column])), name
     rest, chosen = (Matrix(BackendSource(part), table) for part in backend.split(column % n))
     kept = None if table.col_labels is None else table.col_labels[others]
-    return rest.with_metadata(col_labels=kept), FromFile(chosen), name
+    return rest.with_metadata(col_labels=kept), FromFile.of(chosen), name
 
 
 def _column_index(matrix: Matrix, target: int | str) -> int:

@@ -1,6 +1,7 @@
 """`Task`: the steps of a run, and the one driver that takes every task through them."""
 
 import abc
+import keyword
 import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -14,7 +15,7 @@ from sublinalg._base.errors import AccuracyWarning, InputError, PluginError, sug
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import as_matrix
 from sublinalg._matrix.placement import for_task
-from sublinalg._runs.arguments import AUTO, Argument, is_auto, seed_from, streams
+from sublinalg._runs.arguments import AUTO, RESERVED, Argument, is_auto, seed_from, streams
 from sublinalg.protocols import ErrorEstimate
 from sublinalg.results import Result
 from sublinalg.tasks._check import MUCH_READ, Check, affords_pass
@@ -23,10 +24,10 @@ from sublinalg.tasks._check import MUCH_READ, Check, affords_pass
 class Task(abc.ABC):
     """A subclass declares what it takes and gives `solve`. An instance is one run.
 
-    The first line of its docstring is its command's help. `run` calls `prepare`, `solve`,
-    `examine`, `describe`, `complaint` and `finish`. Their defaults suit an answer that is both a
-    `Result` and an `Approximation` of the matrix. Of `matrix` the driver itself asks only
-    `entries_read`, `bytes_read` and `reads`.
+    The first line of its docstring is its command's help. `run` calls `open`, `prepare`,
+    `solve`, `examine`, `describe`, `complaint` and `finish`. Their defaults suit an
+    answer that is both a `Result` and an `Approximation` of the matrix. The input need not be a
+    `Matrix`: the driver asks only for its `entries_read`, `bytes_read` and `reads`.
     """
 
     result: ClassVar[type[Result]]
@@ -47,9 +48,21 @@ class Task(abc.ABC):
     """Whether it reads many small blocks, so that a file is better not read on a cluster."""
 
     matrix: Matrix
-    """Set by `prepare`: the input, under this run's own count."""
+    """Set by `prepare`: what the method works on."""
     goal: Any = None
     """What `solve` asked of the method, for the method's `remedy`."""
+
+    _RECORDS = True  # the lines that are read whole, for a sampled check
+    _input: Any = None
+
+    def __init_subclass__(cls) -> None:
+        keys = [*cls.arguments, *[cls.method_key] * (cls.methods is not None)]
+        flags = [(getattr(cls.arguments.get(key), "flag", None) or key) for key in keys]
+        flags = [flag.replace("-", "_") for flag in flags]
+        for name in (*keys, *flags):
+            taken = name in RESERVED or flags.count(name) > 1 or keys.count(name) > 1
+            if taken or keyword.iskeyword(name) or not name.isidentifier() or name[0] == "_":
+                raise PluginError(f"{cls.__name__} cannot have an argument {name!r}. Rename it.")
 
     def __init__(self, _method: Any, _given: dict[str, Any], _memory: int | None) -> None:
         self.method = _method
@@ -74,9 +87,16 @@ class Task(abc.ABC):
         )
         for key in arguments.keys() - cls.arguments.keys():
             raise InputError(f"Unknown argument {key!r}. {suggest(key, cls.arguments)}")
+        if not issubclass(getattr(cls, "result", object), Result):
+            raise PluginError(f"{cls.__name__} has no `result`. Set it to a subclass of Result.")
+        present = {key for key, value in arguments.items() if value is not None}
+        for key in present:
+            for rival in present.intersection(cls.arguments[key].excludes):
+                raise InputError(f"{key} and {rival} are both given. Keep one of the two.")
         given = {key: one.read(key, arguments.get(key)) for key, one in cls.arguments.items()}
         task = cls(method, given, None if memory is None else parse_bytes(memory))
-        task.prepare(A)
+        task._input = task.matrix = task.open(A)
+        task.prepare(task._input)
         seed = seed_from(rng)
         method_rng, check_rng = streams(seed)
         checker = None
@@ -103,17 +123,25 @@ class Task(abc.ABC):
             return cls.methods.create(other, **attrs.asdict(method, recurse=False))
         return method
 
-    def prepare(self, A: object) -> None:
-        """Open the input as `matrix`, and refuse what does not suit."""
-        self.matrix = for_task(as_matrix(A))
+    def open(self, A: object) -> Any:
+        """The input, under a count of this run's own. The report has all that is read of it."""
+        return for_task(as_matrix(A), record=self._RECORDS)
+
+    def prepare(self, A: Any) -> None:
+        """Refuse what does not suit. An override may pass on a view of the opened input."""
+        self.matrix = A if A is self._input else for_task(as_matrix(A), record=self._RECORDS)
 
     def affords_pass(self) -> bool:
         """Whether the default check is to read every entry."""
-        return affords_pass(self.matrix)
+        return not isinstance(self.matrix, Matrix) or affords_pass(self.matrix)
 
     def has_read_much(self) -> bool:
         """Whether it might as well by now."""
-        return self.matrix.entries_read >= MUCH_READ * self.matrix._source.product_cost()
+        matrix: object = self.matrix
+        return (
+            isinstance(matrix, Matrix)
+            and matrix.entries_read >= MUCH_READ * matrix._source.product_cost()
+        )
 
     @abc.abstractmethod
     def solve(self, check: Check | None, rng: np.random.Generator) -> Any:
@@ -129,7 +157,10 @@ class Task(abc.ABC):
         return estimate
 
     def describe(self, answer: Any, estimate: Any) -> dict[str, Any]:
-        """The fields of the report that the driver does not know. `estimate` is None unchecked."""
+        """The fields of `result.report_type` that the driver does not know.
+
+        `estimate` is None without a check.
+        """
         if estimate is None:
             return {}
         tol, seen = self.given.get("tol"), ("value_error", "interval")
@@ -147,6 +178,8 @@ class Task(abc.ABC):
 
     def remedy(self, answer: Any, report: Any) -> str:
         """What to do about a missed `tol`."""
+        if not isinstance(self.matrix, Matrix):
+            return self._advice()
         rank, precision = self.given.get("rank"), np.finfo(self.matrix.dtype)
         if rank and getattr(answer, "rank", None) == rank < min(self.matrix.shape):
             return "The rank cap was reached. Raise `rank` or `tol`."
@@ -182,7 +215,9 @@ class Task(abc.ABC):
             "task": name,
             "method": name if method is None else method["name"],
             kind._METHOD_FIELD: method,
-            **{key: getattr(self.matrix, key) for key in ("entries_read", "bytes_read", "reads")},
+            "entries_read": self._input.entries_read,
+            "bytes_read": self._input.bytes_read,
+            "reads": self.matrix.reads,
         }
         if check is not None:
             used = registry.describe(check.estimator)
@@ -190,5 +225,12 @@ class Task(abc.ABC):
             fields["estimator"] = dict(AUTO) if check._widened else used
             fields |= {"check": used["name"], "error": float(estimate.error)}
         report = kind(**fields | self.describe(answer, estimate))
-        plain = {k: v for k, v in self.given.items() if self.arguments[k].type is not Matrix}
+        plain = {key: self.given[key] for key in self.arguments if self.given[key] is not None}
+        for key, argument in self.arguments.items():
+            if (
+                argument.type is Matrix
+                and plain.pop(key, None) is not None
+                and key not in kind._FIELD_OF
+            ):
+                plain[key] = True  # so that its stack does not run without it
         return report._with(plain | {"rng": seed, "memory": self.memory})

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from sublinalg._base.errors import InputError
+from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import HEAD_BYTES, Format
+from sublinalg._runs.arguments import RANK
 from sublinalg._runs.stack import Stack
 from sublinalg.results import Result
 from sublinalg.results._load import load
@@ -58,7 +60,11 @@ def repeats(task: type[Task], example: Any, **arguments: Any) -> None:
     """Its report, written as a stack file, gives the same result."""
     result = task.run(_matrix(example), **arguments)
     require(result.report.task is not None, "is not in registry.tasks")
-    data = {key: value for key, value in arguments.items() if isinstance(value, np.ndarray)}
+    data = {
+        key: value
+        for key, value in arguments.items()
+        if task.arguments.get(key, RANK).type is Matrix
+    }
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "stack").write_text(result.report.stack.to_toml(), encoding="utf-8")
         again = Stack.from_toml(Path(folder, "stack")).run(_matrix(example), **data)

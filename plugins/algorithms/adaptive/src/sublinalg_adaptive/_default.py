@@ -1,6 +1,7 @@
 """What the two default algorithms declare alike, and how they let others bid."""
 
 import math
+import numbers
 from typing import Any, ClassVar
 
 import attrs
@@ -47,7 +48,8 @@ class Default:
         winner, least = None, 1.0
         for bidder in self.consider:
             bid = bidder.bid(matrix, goal)
-            if bid is not None and not 0 <= bid <= math.inf:
+            is_number = isinstance(bid, numbers.Real) and not isinstance(bid, bool)
+            if bid is not None and not (is_number and bid >= 0):
                 raise PluginError(f"{bidder!r} bid {bid!r}, not a share >= 0 or None.")
             if bid is not None and bid < least:
                 winner, least = bidder, bid

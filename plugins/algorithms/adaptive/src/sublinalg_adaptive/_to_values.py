@@ -168,7 +168,7 @@ class _Policy:
             cross.repair(aim, estimate)
 
     def _lengthen(self, cross: Cross, aim: Aim, most_reads: float) -> bool:
-        """Double the terms that a cross may take, while that halves its error. Is it still falling?"""
+        """Double a cross's terms while that halves its error. Returns whether that still falls."""
         before = math.inf
         while self.skipping and not cross.reached and cross.error < before / 2:
             before, cross.limit = cross.error, min(2 * cross.limit, aim.max_rank)

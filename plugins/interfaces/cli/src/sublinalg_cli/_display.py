@@ -150,7 +150,9 @@ def summary(
     if isinstance(result, sla.Solution):
         lines = _solution_lines(result, verdict)
     else:
-        lines = _found_lines(result.summary(), report, verdict)
+        usual = sla.Report().to_dict()
+        own = {key: value for key, value in report.to_dict().items() if key not in usual}
+        lines = _found_lines(result.summary() | own, report, verdict)
     if determinant is not None:
         lines |= {"sign": f"{determinant[0]:.10g}", "log determinant": f"{determinant[1]:.12g}"}
     lines["method"] = str(report.method)

@@ -14,12 +14,12 @@ _MEASURES = {
 
 
 def measures(task: Any) -> tuple[str, ...]:
-    """The default comes first. With no truth known here, a result is taken at its check's word."""
-    for result, names in _MEASURES.items():
-        if issubclass(task.result, result):
-            return names
+    """The default comes first. A plugin's result may stand for another matrix than its input, such
+    as a centred one, so it is taken at its check's word unless the study says otherwise."""
     is_matrix = all(hasattr(task.result, method) for method in ("block", "matmat", "rmatmat"))
-    return (*NORMS, "reported") if is_matrix else ("reported",)
+    known = (names for result, names in _MEASURES.items() if issubclass(task.result, result))
+    truths = next(known, NORMS if is_matrix else ())
+    return truths if task.__module__.startswith("sublinalg.") else ("reported", *truths)
 
 
 def variable_of(key: str) -> str:
