@@ -23,7 +23,13 @@ from sublinalg import (
     threads,
 )
 from sublinalg._base.budget import memory_limit
-from sublinalg._base.errors import AccuracyWarning, AlgorithmFailure, InputError, PluginError
+from sublinalg._base.errors import (
+    AccuracyWarning,
+    AlgorithmFailure,
+    InputError,
+    InputWarning,
+    PluginError,
+)
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import as_matrix
 from sublinalg._matrix.reads import ReadMap
@@ -47,6 +53,7 @@ __all__ = [
     "AlgorithmFailure",
     "Hierarchical",
     "InputError",
+    "InputWarning",
     "LowRank",
     "Matrix",
     "PluginError",

@@ -41,6 +41,7 @@ from sublinalg._base.errors import InputError
 from sublinalg._base.types import Array, DType, Indices
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import Format, InputGenerator
+from sublinalg._matrix.reading import Reading, ReadOptions
 from sublinalg.drawn._kinds import DrawnMultiplier
 from sublinalg.results._low_rank import LowRank
 
@@ -55,6 +56,8 @@ __all__ = [
     "InputGenerator",
     "LRAAlgorithm",
     "Multiplier",
+    "ReadOptions",
+    "Reading",
     "Sampler",
     "default_value_tol",
 ]

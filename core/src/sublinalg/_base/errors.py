@@ -20,6 +20,10 @@ class AccuracyWarning(UserWarning):
     """The check saw an error above the tolerance. The message gives the remedy."""
 
 
+class InputWarning(UserWarning):
+    """A file could be read in two ways. The message names the option that settles it."""
+
+
 def suggest(word: object, choices: Iterable[str]) -> str:
     """Sentences that list the near matches of `word`, then all the choices."""
     names = sorted(choices)

@@ -1,6 +1,8 @@
 """The names of rows and columns."""
 
-from collections.abc import Iterable
+import difflib
+import re
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -36,3 +38,30 @@ def listed(labels: Iterable[object], most: int = 12) -> str:
     every = list(labels)
     more = f" and {len(every) - most} more" if len(every) > most else ""
     return ", ".join(repr(str(label)[:60]) for label in every[:most]) + more
+
+
+def column_index(labels: Sequence[str], width: int, wanted: int | str) -> int:
+    """The column of this name, in any letter case if that leaves one; or else of this index.
+
+    A command line gives an index as text.
+    """
+    if isinstance(wanted, str):
+        found = [place for place, label in enumerate(labels) if label == wanted]
+        found = found or [
+            i for i, label in enumerate(labels) if label.casefold() == wanted.casefold()
+        ]
+        if len(found) > 1:
+            raise InputError(f"Several columns are named {wanted!r}. Give the index of one.")
+        if found:
+            return found[0]
+        if not re.fullmatch(r"[-+]?[0-9]{1,18}", wanted):
+            if not labels:
+                raise InputError(
+                    f"{wanted!r} is asked for, but the columns have no names. Give an index."
+                )
+            near = difflib.get_close_matches(wanted, labels, n=1)
+            hint = f"Did you mean {near[0]!r}? " if near else ""
+            raise InputError(f"No column is named {wanted!r}. {hint}There are {listed(labels)}.")
+    if not -width <= int(wanted) < width:
+        raise InputError(f"There is no column {wanted} among {width}. Count them from 0.")
+    return int(wanted)

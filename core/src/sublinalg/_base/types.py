@@ -22,6 +22,8 @@ def working_dtype(dtype: DType) -> DType:
         return np.dtype(np.float64)
     if dtype.kind == "f":
         return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
+    if dtype.kind == "V" and dtype.names is None and np.can_cast(dtype, np.float32):  # bfloat16
+        return np.dtype(np.float32)
     if dtype.kind == "c":
         return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
     raise InputError(
@@ -49,10 +51,31 @@ def checked_dtype(dtype: DTypeLike) -> DType:
         raise InputError(f"{dtype!r} is no dtype. Use one such as 'float64'.") from error
 
 
+def has_mask(values: object) -> bool:
+    """Also for a list of masked rows, whose masks NumPy would drop."""
+    if not isinstance(values, list | tuple):
+        return bool(np.ma.is_masked(values))
+    kinds = set(map(type, values))
+    return any(issubclass(kind, np.ma.MaskedArray) for kind in kinds) and any(
+        map(np.ma.is_masked, values)
+    )
+
+
+def with_nan(values: Any) -> Any:
+    """`values` with NaN for any masked entries."""
+    if not has_mask(values):
+        return values
+    masked: Any = np.ma.asarray(values)
+    return masked.astype(working_dtype(masked.dtype)).filled(np.nan)
+
+
 def numeric_array(values: object, what: str) -> Array:
     """`values` as a numeric array, without a copy where it is one already."""
-    if np.ma.is_masked(values):
-        raise InputError(f"{what} has masked entries. Fill them first, with .filled(value).")
+    if has_mask(values):
+        raise InputError(
+            f"{what} has masked entries, which are missing. Fill them, with .filled(value), or "
+            'leave their rows out, with as_matrix(..., missing="drop").'
+        )
     try:
         array = np.asarray(values)
     except (TypeError, ValueError) as error:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
@@ -29,6 +30,7 @@ from sublinalg._base.types import (
     working_dtype,
 )
 from sublinalg._matrix.counting import Counted
+from sublinalg._matrix.reading import Reading
 from sublinalg._matrix.reads import ReadLog
 from sublinalg.drawn._kinds import Dense, DrawnMultiplier
 from sublinalg.linalg._norms import all_finite
@@ -51,10 +53,13 @@ class Matrix(Counted):
     are new arrays of finite numbers: a non-finite entry raises `InputError` when it is first met.
     """
 
+    _reading = Reading()
+
     def __init__(self, _source: Source, _parent: "Matrix | None" = None) -> None:
         if not isinstance(_source, Source):
             raise InputError("Make a Matrix with as_matrix(...) or Matrix.from_function(...).")
         super().__init__(_source, _parent)
+        self._reading = _parent._reading if _parent else self._reading
         self._labels: tuple[Array | None, Array | None] = (
             _parent._labels if _parent else (None, None)
         )
@@ -141,6 +146,10 @@ class Matrix(Counted):
             for labels, chosen in zip(self._labels, lines, strict=True)
         )
         view._lines, view._labels = lines, (first, second)
+        if not (
+            isinstance(lines[0], slice) and length(down) == self.shape[0]
+        ):  # they are other rows
+            view._reading = attrs.evolve(self._reading, kept_rows=None, is_numbered=False)
         return view
 
     def affine(
@@ -165,14 +174,16 @@ class Matrix(Counted):
         row_labels: Iterable[object] | None = None,
         col_labels: Iterable[object] | None = None,
         bytes_read: int | None = None,
+        reading: Reading | None = None,
     ) -> "Matrix":
-        """The same entries with names for their lines, or with the bytes that loading them read."""
+        """The same entries with labels, the bytes that loading them read, or a `reading`."""
         view = self._for_run(record=False)
         rows, cols = self._labels
         view._labels = (
             rows if row_labels is None else as_labels(row_labels, self.shape[0], "row_labels"),
             cols if col_labels is None else as_labels(col_labels, self.shape[1], "col_labels"),
         )
+        view._reading = reading or self._reading
         if bytes_read is not None:
             view._opening_bytes = int(bytes_read)
         return view
@@ -212,6 +223,11 @@ class Matrix(Counted):
     @property
     def col_labels(self) -> Array | None:
         return self._labels[1]
+
+    @property
+    def reading(self) -> Reading:
+        """What was taken for the header and the labels of a table, and what was left out."""
+        return self._reading
 
     @property
     def points(self) -> Array | None:
@@ -289,6 +305,23 @@ class Matrix(Counted):
             require_finite(tile, rows, cols)
             yield rows, cols, read_only(tile)
 
+    def missing_counts(self) -> tuple[Array, Array]:
+        """The number of NaN in each row and in each column, from one pass that refuses none."""
+        source, dtype = self._source, self.dtype
+        counts = np.zeros(self.shape[0], np.intp), np.zeros(self.shape[1], np.intp)
+        if source.traits.cheap_products:  # those have none
+            return counts
+        self._touch_all()
+        if hasattr(source._backend, "missing_counts"):
+            counts = source._backend.missing_counts()
+        else:
+            for rows, cols in source._reported_pass(dtype):
+                if (gaps := np.isnan(source._unchecked(rows, cols))).any():
+                    counts[0][rows] += gaps.sum(axis=1)
+                    counts[1][cols] += gaps.sum(axis=0)
+        self._count(source.product_cost())
+        return counts
+
     def read_in_place(self) -> Array | None:
         """The array behind this matrix, read-only, for one pass by a compiled loop; or None.
 
@@ -339,7 +372,8 @@ class Matrix(Counted):
         return unformed(self, dtype)
 
     def __repr__(self) -> str:
-        return f"<Matrix {self.shape[0]} x {self.shape[1]}, {self.access}>"
+        told = "".join(f", {key}={value!r}" for key, value in self._reading.to_dict().items())
+        return f"<Matrix {self.shape[0]} x {self.shape[1]}, {self.access}{told}>"
 
     def _product(self, x: ArrayLike, adjoint: bool) -> Array:
         block = operand(x, self.shape[not adjoint], self.dtype)

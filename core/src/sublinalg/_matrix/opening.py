@@ -2,16 +2,19 @@
 
 import os
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, TypeAlias, cast
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sublinalg._base.errors import InputError, PluginError
-from sublinalg._base.types import numeric_array
+from sublinalg._base.types import numeric_array, with_nan
 from sublinalg._matrix.matrix import Matrix
+from sublinalg._matrix.reading import Reading, ReadOptions
+from sublinalg._matrix.selection import selected
 from sublinalg._plugins import hooks
 from sublinalg._plugins.hints import first_party, install_hint
 from sublinalg._plugins.registry import Registry
@@ -21,6 +24,7 @@ from sublinalg.sources._operator import OperatorSource
 from sublinalg.sources._source import Source
 from sublinalg.sources._sparse import SparseSource
 
+_Columns: TypeAlias = Iterable[int | str] | int | str | None
 HEAD_BYTES = 2**13  # signatures stand at the start, or after a user's block of up to 4 KiB
 
 
@@ -36,6 +40,7 @@ class Format(Protocol):
 
     Every format is asked about every path, so its module should import its library late. One that
     lives in folders has `markers`, the names of files of which such a folder holds one.
+    One that reads tables has `open_table(path, variable, options)` too, which is then preferred.
     """
 
     @property
@@ -57,17 +62,21 @@ formats: Registry[Format] = Registry("formats", "open", described=False)
 class _Specifications:
     @hooks.hookspec(firstresult=True)
     @hooks.hookimpl(trylast=True)
-    def sublinalg_open_matrix(self, source: object, variable: str | None) -> Matrix | None:
+    def sublinalg_open_matrix(
+        self, source: object, variable: str | None, options: ReadOptions
+    ) -> Matrix | None:
         """Open a `pathlib.Path` or a foreign array, or return None to leave it to others.
 
         `variable` names one of a file's arrays. A plugin whose files hold one may leave it out.
-        The registered formats answer last.
+        Only a reader of tables needs `options`; see `Reading.is_table`. The formats answer last.
         """
         if not isinstance(source, Path):
             return None
         try:
-            found = _format_of(source)
-            return None if found is None else found.open(source, variable)
+            found: Any = _format_of(source)
+            if hasattr(found, "open_table"):
+                return cast(Matrix, found.open_table(source, variable, options))
+            return None if found is None else cast(Matrix, found.open(source, variable))
         except OSError as error:
             raise InputError(
                 f"Cannot read {str(source)!r}: {error.strerror or error}. Check its permissions."
@@ -101,26 +110,63 @@ def _format_of(path: Path) -> Format | None:
     return best[0][2] if best else None
 
 
-def as_matrix(source: object, *, variable: str | None = None) -> Matrix:
-    """Wrap an array, nested list, memory map, sparse matrix, SciPy operator, data frame or file.
+def as_matrix(
+    source: object,
+    *,
+    variable: str | None = None,
+    header: bool | Literal["auto"] = "auto",
+    row_labels: bool | Literal["auto"] = "auto",
+    columns: _Columns = None,
+    drop: _Columns = None,
+    categorical: _Columns = None,
+    missing: Literal["refuse", "drop"] = "refuse",
+) -> Matrix:
+    """Wrap an array, nested list, memory map, sparse matrix, SciPy operator, table or file.
 
     Arrays are neither copied nor written to. Integers and booleans are read as float64, float16
-    as float32, and long doubles as doubles. Plugins add file formats and foreign arrays.
-    `variable` names the array to take from a file that holds several.
+    and bfloat16 as float32, and long doubles as doubles. One of more than two dimensions is read as
+    its first axis by the rest. Plugins add file formats and foreign arrays. `Matrix.reading` says
+    what was guessed and what was left out.
+
+    Args:
+        source: The matrix, or a path.
+        variable: The array or sheet to take from a file that holds several.
+        header: Whether the first row of a text table or sheet names its columns.
+        row_labels: Whether a table's first column names its rows.
+        columns: The columns to take, in this order, by name or by index from 0. An index does
+            not count the column of row labels.
+        drop: Likewise, the columns to leave out.
+        categorical: Likewise, a table's columns of categories. Each becomes a column of zeros and
+            ones for each of its values, labelled "name=value", and the matrix is sparse.
+        missing: Whether to "refuse" a missing entry, or to "drop" its row.
+
+    Warns:
+        InputWarning: A table could be read in two ways, and the likelier was taken.
     """
+    chosen: dict[str, Any] = {"columns": columns, "drop": drop, "categorical": categorical}
+    options = ReadOptions(header=header, row_labels=row_labels, missing=missing, **chosen)
+    return opened(source, variable, options)
+
+
+def opened(source: object, variable: str | None, options: ReadOptions) -> Matrix:
     if variable is not None and not isinstance(variable, str):
         raise InputError(f"variable must be the name of an array, not {variable!r}.")
     if isinstance(source, str | os.PathLike):
-        return _open_path(Path(source), variable)
-    if variable is not None:
+        matrix: Matrix | None = _open_path(Path(source), variable, options)
+    elif variable is not None:
         raise InputError("variable names an array in a file, and this is no path. Leave it out.")
-    if isinstance(source, Matrix):
-        return source
-    if isinstance(source, Source):
-        return Matrix.from_source(source)
-    if not isinstance(source, np.ndarray | list | tuple) and (opened := ask_plugins(source)):
-        return opened
-    return _wrap(source)
+    elif isinstance(source, Matrix | Source):
+        return selected(
+            source if isinstance(source, Matrix) else Matrix.from_source(source), options
+        )
+    else:
+        matrix = (
+            None
+            if isinstance(source, np.ndarray | list | tuple)
+            else ask_plugins(source, None, options)
+        )
+    matrix = matrix or _wrap(with_nan(source) if options.missing == "drop" else source)
+    return matrix if matrix.reading.is_table else selected(matrix, options)
 
 
 def _wrap(source: Any) -> Matrix:
@@ -137,9 +183,13 @@ def _wrap(source: Any) -> Matrix:
     if callable(source):
         raise InputError("A function needs a shape. Use Matrix.from_function(block, shape=(m, n)).")
     array = numeric_array(source, "The matrix")
+    shape = array.shape
+    if array.ndim > 2 and array.size:
+        array = array.reshape(len(array), -1)  # a copy, unless the later axes are in C order
     _check_shape(array.shape)
     mapping = map_of(array)
-    return Matrix(ArraySource(array) if mapping is None else MappedSource(array, mapping))
+    matrix = Matrix(ArraySource(array) if mapping is None else MappedSource(array, mapping))
+    return matrix if len(shape) == 2 else matrix.with_metadata(reading=Reading(shape=shape))
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
@@ -152,22 +202,22 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         raise InputError(f"The matrix is empty, with shape {shape}. Give it a row and a column.")
 
 
-def ask_plugins(source: object, variable: str | None = None) -> Matrix | None:
-    opened = hooks.call("sublinalg_open_matrix", source=source, variable=variable)
-    if opened is not None and not isinstance(opened, Matrix):
-        raise PluginError(f"A plugin that opens matrices returned a {type(opened).__name__}.")
-    return opened
+def ask_plugins(source: object, variable: str | None, options: ReadOptions) -> Matrix | None:
+    found = hooks.call("sublinalg_open_matrix", source=source, variable=variable, options=options)
+    if found is not None and not isinstance(found, Matrix):
+        raise PluginError(f"A plugin that opens matrices returned a {type(found).__name__}.")
+    return found
 
 
-def _open_path(path: Path, variable: str | None) -> Matrix:
+def _open_path(path: Path, variable: str | None, options: ReadOptions) -> Matrix:
     try:
         path = path.expanduser()
         path.stat()
     except (OSError, ValueError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot open {str(path)!r}: {cause}. Check the path.") from error
-    if opened := ask_plugins(path, variable):
-        return opened
+    if found := ask_plugins(path, variable, options):
+        return found
     remedy = "Save the matrix with numpy.save, or name it by its format, such as .csv for text."
     if absent := sorted(first_party()["sublinalg.formats"].keys() - formats.names()):
         hint = install_hint("sublinalg.formats", absent[0])

@@ -12,10 +12,12 @@ import numpy as np
 from sublinalg import options
 from sublinalg._base.errors import InputError
 from sublinalg._matrix.matrix import Matrix
+from sublinalg._matrix.reading import OPTION_NAMES
 
 RESERVED = {
     *("A", "task", "input", "source", "variable", "check", "rng", "seed", "memory"),
     *("format_version", "output", "plot", "scheduler", "json", "help", "measure", "dtype"),
+    *OPTION_NAMES,
 }
 """What stacks, studies and the command line use themselves."""
 AUTO = {"name": "auto"}
@@ -59,6 +61,8 @@ class Argument:
     """Its name on the command line, if that is another."""
     excludes: tuple[str, ...] = attrs.field(default=(), kw_only=True)
     """The arguments that may not be given with it."""
+    names_column: bool = attrs.field(default=False, kw_only=True)
+    """Whether it names a column of the input, which `columns` then takes as well."""
     from_file: Callable[[Matrix], object] | None = attrs.field(default=None, kw_only=True)
     """For data: what the matrix goes through if a stack took it from a file."""
 

@@ -58,6 +58,8 @@ class BaseReport:
     """The registered input or the file, if a `Stack` named one."""
     variable: str | None = _maybe(str)
     """The array that the stack took from that file."""
+    reading: dict[str, Any] | None = _maybe(dict)
+    """What was guessed and left out in reading the input, if anything; see `Matrix.reading`."""
     seed: int | None = _maybe(int)
     """Pass it as `rng` to repeat the run."""
     estimator: dict[str, Any] | None = _maybe(dict)
@@ -66,7 +68,7 @@ class BaseReport:
     memory: int | None = _maybe(int)
     """The memory budget, in bytes."""
     options: dict[str, Any] | None = _maybe(dict)
-    """The arguments of a plugin's task that have no field here."""
+    """The keys of its stack that have no field here: a plugin's, and those for reading tables."""
 
     @property
     def stack(self) -> Stack:

@@ -12,7 +12,8 @@ from sublinalg._base import toml
 from sublinalg._base.budget import parse_bytes
 from sublinalg._base.errors import InputError, suggest
 from sublinalg._matrix.matrix import Matrix
-from sublinalg._matrix.opening import as_matrix, inputs
+from sublinalg._matrix.opening import inputs, opened
+from sublinalg._matrix.reading import OPTION_NAMES, ReadOptions
 from sublinalg._plugins.discovery import canonical
 from sublinalg._plugins.registry import Registry, as_data, describe
 from sublinalg._plugins.spec_errors import SpecError, spell
@@ -52,6 +53,22 @@ def _variable(value: object) -> str:
     return value
 
 
+def _read_option(name: str, value: Any) -> object:
+    return as_data(getattr(ReadOptions(**{name: value}), name))
+
+
+def _read_options(task: Any, named: dict[str, Any], arguments: dict[str, Any]) -> ReadOptions:
+    given = {name: named[name] for name in OPTION_NAMES if name in named}
+    if "columns" in given:
+        needed = (arguments.get(key) for key, one in task.arguments.items() if one.names_column)
+        # A command line gives an index as text too, and that counts among the chosen ones.
+        by_name = (
+            one for one in needed if isinstance(one, str) and not one.lstrip("+-").isdecimal()
+        )
+        given["columns"] = [*given["columns"], *by_name]
+    return ReadOptions(**given)
+
+
 def _input(value: Any, folder: Path) -> object:
     """A file's absolute path, or an input generator. A file of that name comes first."""
     if value is True:  # it is to be passed to `run`
@@ -84,6 +101,7 @@ def _readers(task: Any, folder: Path) -> dict[str, Callable[[Any], object]]:
     }
     if task.methods is not None:
         readers[task.method_key] = task.resolve_method
+    readers |= {name: functools.partial(_read_option, name) for name in OPTION_NAMES}
     readers |= dict.fromkeys(map(_variable_of, data), _variable)
     return readers | dict.fromkeys(data, functools.partial(_input, folder=folder))
 
@@ -94,22 +112,22 @@ def _as_data(value: object) -> object:
     return as_data(value) if isinstance(value, int | float | str | list) else describe(value)
 
 
-def _data(named: dict[str, Any], key: str, given: object, stream: object) -> Any:
+def _data(named: dict[str, Any], key: str, given: object, stream: object, how: ReadOptions) -> Any:
     """What `given`, or else the stack, has for `key`. What is not used leaves `named`."""
     variable = named.get(_variable_of(key))
     if given is not None:
         named.pop(key, None)
         if isinstance(given, str | os.PathLike):
-            return as_matrix(given, variable=variable)
+            return opened(given, variable, how)
         named.pop(_variable_of(key), None)
-        return given
+        return given if how.is_further or how == ReadOptions() else opened(given, None, how)
     if (source := named.get(key)) is True:
         raise InputError(f"The run that made this stack was given {key}. Pass it to run().")
     if isinstance(source, Path):
-        return as_matrix(source, variable=variable)
+        return opened(source, variable, how)
     if variable is not None:
         raise InputError(f"{_variable_of(key)} names an array in a file. Give that file.")
-    return None if source is None else source.generate(rng=stream)
+    return None if source is None else _data({}, key, source.generate(rng=stream), stream, how)
 
 
 class Stack:
@@ -119,7 +137,9 @@ class Stack:
     are its arguments. `input` is a registered input or a path, and so is further data, such as
     `points` and `b`. `variable` names an array of the input's file. `b_variable` and its likes name
     one of their own file, or without that, of the input's. Without `b`, "lstsq" regresses the
-    input's column `target`, a name or an index and by default the last, on the others.
+    input's column `target`, a name or an index and by default the last, on the others. `header`,
+    `row_labels`, `columns`, `drop`, `categorical` and `missing` are as for `as_matrix`; the first
+    two and the last hold for the files of further data too.
 
     Components are names, mappings or objects; a name is looked up in the registry
     and nowhere else, so a stack file cannot import anything.
@@ -157,16 +177,18 @@ class Stack:
         if arguments.get("check") == "none":
             arguments["check"] = None
         sources = [name for key in ("input", *keys) for name in (key, _variable_of(key))]
+        sources += OPTION_NAMES
         named: dict[str, Any] = {key: arguments.pop(key) for key in sources if key in arguments}
         for key in keys:
             if _variable_of(key) in named and key not in named:  # another array of the same file
                 named[key] = Path(A) if isinstance(A, str | os.PathLike) else named.get("input")
 
-        matrix = _data(named, "input", A, seed)
+        how = _read_options(task, named, arguments)
+        matrix = _data(named, "input", A, seed, how)
         if matrix is None:
             raise InputError("The stack has no input. Add one, or pass a matrix to run().")
         for place, key in enumerate(keys, 1):
-            arguments[key] = _data(named, key, data.get(key), [seed, place])
+            arguments[key] = _data(named, key, data.get(key), [seed, place], how._further())
             from_file = task.arguments[key].from_file
             if from_file and isinstance(named.get(key, data.get(key)), str | os.PathLike):
                 arguments[key] = from_file(arguments[key])

@@ -75,7 +75,8 @@ class Backend(Protocol):
 
     Indices are slices without a step, or arrays, and are in range. A non-finite entry raises
     `InputError`. A backend may also have `part(rows, cols)` and `affine(row_scales, col_scales,
-    update)`, which give the backend of that view; see the methods of `Matrix`.
+    update)`, which give the backend of that view, and `missing_counts()`; see the
+    methods of `Matrix`.
     """
 
     @property

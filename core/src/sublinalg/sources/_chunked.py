@@ -130,9 +130,13 @@ class ChunkedSource(Source):
         return panel
 
     def _fill(self, rows: Selection, cols: Selection, block: Array) -> None:
+        require_finite(self._unchecked(rows, cols, block), rows, cols)
+
+    def _unchecked(self, rows: Selection, cols: Selection, out: Array | None = None) -> Array:
+        out = np.empty((length(rows), length(cols)), self.dtype) if out is None else out
         for down, across, piece in self.walk(rows, cols):
-            block[_outer(down, across)] = piece
-        require_finite(block, rows, cols)
+            out[_outer(down, across)] = piece
+        return out
 
     def _read_many(self, rows: Array, cols: Array, blocks: Array) -> None:
         down, across = np.broadcast_arrays(rows[:, :, None], cols[:, None, :])

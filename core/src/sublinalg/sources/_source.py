@@ -28,9 +28,11 @@ LONG_RUN = 2**25  # entries; a tenth of a second at most, so that Ctrl-C and pro
 
 
 def non_finite_entry(row: int, col: int, value: object) -> InputError:
+    remedy = "a singular kernel needs a finite value where its points coincide."
+    if value != value:
+        remedy = 'if it is missing, missing="drop" or --missing drop leaves its row out.'
     return InputError(
-        f"Entry ({row}, {col}) of the matrix is {value}. Replace non-finite entries; "
-        "a singular kernel needs a finite value where its points coincide."
+        f"Entry ({row}, {col}) of the matrix is {value}. Replace non-finite entries; {remedy}"
     )
 
 
@@ -190,6 +192,10 @@ class Source(abc.ABC):
     def _fetch(self, rows: Selection, cols: Selection) -> Array:
         """Likewise one tile, of any numeric dtype."""
         return self._panel(rows, cols)
+
+    def _unchecked(self, rows: Selection, cols: Selection) -> Array:
+        """Any block of about a tile's size, even if it holds NaN."""
+        return self._fetch(rows, cols)
 
     def _read_many(self, rows: Array, cols: Array, blocks: Array) -> None:
         """`read` for each row of the two index arrays."""

@@ -123,6 +123,9 @@ class Part(_View):
     def _part(self, rows: Selection, cols: Selection) -> Source:
         return part_of(self.base, *self._in_base(rows, cols))
 
+    def _unchecked(self, rows: Selection, cols: Selection) -> Array:
+        return self.base._unchecked(*self._in_base(rows, cols))
+
     def _cost(self, block: Array) -> int:
         return self.base._cost(block)
 
@@ -249,6 +252,11 @@ class Affine(_View):
         scales = [None if given is None else given[lines] for given, lines in pairs]
         update = self._update and (self._update[0][rows], self._update[1][cols])
         return Affine(part_of(self.base, rows, cols), scales, update)
+
+    def _unchecked(self, rows: Selection, cols: Selection) -> Array:
+        block = np.array(self.base._unchecked(rows, cols), self.dtype)
+        self._alter(rows, cols, block)
+        return block
 
     def _alter(self, rows: Selection, cols: Selection, block: Array) -> None:
         with np.errstate(over="ignore", invalid="ignore"):

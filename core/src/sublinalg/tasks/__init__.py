@@ -4,10 +4,11 @@ It then has a stack file, a command, a report and a place in studies. To build o
 or a fit, subclass `Approximate` or `LeastSquares`, and extend `prepare` and `finish`.
 """
 
+from sublinalg._matrix.selection import aligned
 from sublinalg._runs.arguments import Argument
 from sublinalg.tasks._check import Check
 from sublinalg.tasks._low_rank import Approximate
 from sublinalg.tasks._lstsq import LeastSquares
 from sublinalg.tasks._task import Task
 
-__all__ = ["Approximate", "Argument", "Check", "LeastSquares", "Task"]
+__all__ = ["Approximate", "Argument", "Check", "LeastSquares", "Task", "aligned"]

@@ -15,6 +15,7 @@ from sublinalg._base.labels import names
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import as_matrix
 from sublinalg._matrix.placement import fold_of
+from sublinalg._matrix.selection import aligned
 from sublinalg._runs.arguments import Argument
 from sublinalg._runs.report import SolutionReport
 from sublinalg.regression import Fit, LeastSquaresSolver, Problem, ResidualCheck, ResidualEstimate
@@ -84,6 +85,7 @@ class LeastSquares(Task):
             str,
             "Without --rhs, the column to fit, by name or index; else the last.",
             _target,
+            names_column=True,
             excludes=("b", "b_variable"),
         ),
         "tol": Argument(float, "Accept 1 + tol times the least residual.", options.number(above=0)),
@@ -98,9 +100,10 @@ class LeastSquares(Task):
         b, self._is_split = self.given["b"], self.given["b"] is None
         if self._is_split:
             A, b, self.given["target"] = split_off(as_matrix(A), self.given["target"])
+        columns, self._is_vector = as_columns(b, A := as_matrix(A))
+        A, columns = aligned(A, b=columns)
         super().prepare(A)
         matrix = self.matrix
-        columns, self._is_vector = as_columns(b, matrix)
         self._columns = columns = columns._for_run(record=False)
         self._split = columns.dtype.kind == "c" and matrix.dtype.kind != "c"
         rhs = labelled(columns, self._split)

@@ -1,8 +1,6 @@
 """Right-hand sides, in whatever form they come, as matrices."""
 
-import difflib
 import os
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +9,14 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from sublinalg._base.errors import InputError
-from sublinalg._base.labels import listed, names
+from sublinalg._base.labels import column_index, names
 from sublinalg._base.sizes import THREAD_ENTRIES
-from sublinalg._base.types import Array, numeric_array
+from sublinalg._base.types import Array, numeric_array, with_nan
 from sublinalg._matrix.matrix import Matrix
-from sublinalg._matrix.opening import as_matrix, ask_plugins
+from sublinalg._matrix.opening import as_matrix, ask_plugins, opened
 from sublinalg._matrix.placement import backend_of
+from sublinalg._matrix.reading import ReadOptions
+from sublinalg._matrix.selection import rows_at_first
 from sublinalg.sources import Source
 from sublinalg.sources._backend import BackendSource
 
@@ -32,44 +32,27 @@ class FromFile(Matrix):
 
 
 def as_columns(b: Any, matrix: Matrix) -> tuple[Matrix, bool]:
-    """`b` as a matrix with a row for each of `matrix`, and whether it came as a vector."""
-    rows = matrix.shape[0]
+    """`b` as a matrix, and whether it came as a vector. It is read as `matrix` was."""
+    rows, drops = rows_at_first(matrix), matrix.reading.dropped_rows is not None
+    how = ReadOptions(missing="drop" if drops else "refuse", is_further=True)
     if isinstance(b, str | os.PathLike):
-        b = FromFile.of(as_matrix(b))
+        b = FromFile.of(opened(b, None, how))
     elif isinstance(b, scipy.sparse.coo_array | scipy.sparse.csr_array) and b.ndim == 1:
         b = b.toarray()
     if isinstance(b, FromFile):
-        rhs: Matrix = b
-        if rhs.shape == (1, rows) and rows > 1:  # how MATLAB stores a vector, as a rule
-            rhs = as_matrix(rhs.to_dense().T).with_metadata(bytes_read=rhs.bytes_read)
-        is_vector = rhs.shape[1] == 1
-    elif isinstance(b, Matrix | Source | LinearOperator) or scipy.sparse.issparse(b):
-        rhs, is_vector = as_matrix(b), False
-    elif callable(b):
-        rhs, is_vector = _from_function(b, rows)
-    elif not isinstance(b, np.ndarray | list | tuple) and (opened := ask_plugins(b)):
-        rhs, is_vector = opened, getattr(b, "ndim", 2) == 1
-    else:
-        array = numeric_array(b, "b")
-        if array.ndim not in (1, 2) or array.size == 0:
-            raise InputError(f"b has shape {array.shape}. Give a vector, or one in each column.")
-        rhs, is_vector = as_matrix(array.reshape(len(array), -1)), array.ndim == 1
-    if rhs.shape[0] != rows:
-        raise InputError(f"A has {rows} rows and b has {rhs.shape[0]}. Give one for each row.")
-    _require_same_order(matrix.row_labels, rhs.row_labels)
-    return rhs, is_vector
-
-
-def _require_same_order(ours: Array | None, theirs: Array | None) -> None:
-    if ours is None or theirs is None or np.array_equal(ours, theirs):
-        return
-    first, second = (list(map(str, labels)) for labels in (ours, theirs))
-    if first != second and set(first) == set(second):
-        row = next(row for row, label in enumerate(first) if label != second[row])
-        raise InputError(
-            f"A and b have the same row labels in different orders: row {row} is {first[row]!r} "
-            f"in A and {second[row]!r} in b. Sort them alike."
-        )
+        if b.shape == (1, rows) and rows > 1:  # how MATLAB stores a vector, as a rule
+            return as_matrix(b.to_dense().T).with_metadata(bytes_read=b.bytes_read), True
+        return b, b.shape[1] == 1
+    if isinstance(b, Matrix | Source | LinearOperator) or scipy.sparse.issparse(b):
+        return as_matrix(b), False
+    if callable(b):
+        return _from_function(b, rows)
+    if not isinstance(b, np.ndarray | list | tuple) and (found := ask_plugins(b, None, how)):
+        return found, len(getattr(b, "shape", ())) == 1
+    array = numeric_array(with_nan(b) if drops else b, "b")
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise InputError(f"b has shape {array.shape}. Give a vector, or one in each column.")
+    return as_matrix(array.reshape(len(array), -1)), array.ndim == 1
 
 
 def _from_function(b: Callable[[Array], Any], size: int) -> tuple[Matrix, bool]:
@@ -113,8 +96,11 @@ def labelled(rhs: Matrix, split: bool) -> Matrix:
 
 def split_off(table: Matrix, target: int | str | None) -> tuple[Matrix, FromFile, int | str]:
     """The table without this column, by default the last; the column; and what to call it."""
-    column, n = _column_index(table, -1 if target is None else target), table.shape[1]
-    others, labels = np.delete(np.arange(n), column), names(table.col_labels) or ()
+    n, labels = table.shape[1], names(table.col_labels) or ()
+    if n < 2:
+        raise InputError("A matrix of one column leaves no regression on a target. Give b.")
+    column = column_index(labels, n, -1 if target is None else target)
+    others = np.delete(np.arange(n), column)
     # A name still means the same column when others are added.
     name = labels[column] if labels and labels.count(labels[column]) == 1 else column
     if (backend := backend_of(table)) is None:
@@ -122,27 +108,3 @@ def split_off(table: Matrix, target: int | str | None) -> tuple[Matrix, FromFile
     rest, chosen = (Matrix(BackendSource(part), table) for part in backend.split(column % n))
     kept = None if table.col_labels is None else table.col_labels[others]
     return rest.with_metadata(col_labels=kept), FromFile.of(chosen), name
-
-
-def _column_index(matrix: Matrix, target: int | str) -> int:
-    """The column of this name, or else of this index, which a command line gives as text."""
-    n, labels = matrix.shape[1], names(matrix.col_labels) or ()
-    if isinstance(target, str):
-        if labels.count(target) > 1:
-            raise InputError(f"Several columns are named {target!r}. Give the index of one.")
-        if target in labels:
-            target = labels.index(target)
-        elif re.fullmatch(r"[-+]?[0-9]{1,18}", target):
-            target = int(target)
-        elif labels:
-            near = difflib.get_close_matches(target, labels, n=1)
-            hint = f"Did you mean {near[0]!r}? " if near else ""
-            raise InputError(f"No column is named {target!r}. {hint}There are {listed(labels)}.")
-        else:
-            raise InputError(f"target={target!r}, but the columns have no names. Give an index.")
-    if n < 2 or not -n <= target < n:
-        raise InputError(
-            f"target={target} leaves no regression in a matrix of {n} columns. "
-            "Name one of its columns, or give b."
-        )
-    return target

@@ -218,6 +218,7 @@ class Task(abc.ABC):
             "entries_read": self._input.entries_read,
             "bytes_read": self._input.bytes_read,
             "reads": self.matrix.reads,
+            "reading": (isinstance(self.matrix, Matrix) and self.matrix.reading.to_dict()) or None,
         }
         if check is not None:
             used = registry.describe(check.estimator)

@@ -7,6 +7,7 @@ import scipy.sparse
 
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.placement import with_evaluator
+from sublinalg._matrix.reading import ReadOptions
 from sublinalg._plugins import hooks
 from sublinalg.testing import _sources
 from sublinalg.testing._tools import DTYPES, gaussian, require, require_close, rounding
@@ -22,7 +23,7 @@ def _alone(plugin: object) -> Any:
 
 def passes_on_strangers(plugin: object) -> None:
     hook = _alone(plugin)
-    opened = hook.sublinalg_open_matrix(source=object(), variable=None)
+    opened = hook.sublinalg_open_matrix(source=object(), variable=None, options=ReadOptions())
     require(opened is None, "opened an object that it cannot know")
     hook.sublinalg_progress(event=hooks.Progress(stage="a stage that it cannot know"))
 

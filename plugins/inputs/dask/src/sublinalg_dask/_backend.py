@@ -84,6 +84,12 @@ class ArrayBackend:
             )
         )
 
+    def missing_counts(self) -> tuple[Array, Array]:
+        gaps = dask.array.isnan(dask.array.ma.filled(self._grid.array.astype(self.dtype), np.nan))
+        self._folded_bytes += self._grid.array.nbytes
+        in_rows, in_cols = dask.array.compute(gaps.sum(axis=1), gaps.sum(axis=0))
+        return in_rows, in_cols
+
     def split(self, column: int) -> tuple["ArrayBackend", "ArrayBackend"]:
         array = self._grid.array
         others = dask.array.concatenate([array[:, :column], array[:, column + 1 :]], axis=1)

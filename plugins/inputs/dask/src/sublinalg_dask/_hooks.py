@@ -38,7 +38,11 @@ def sublinalg_open_matrix(source: object) -> sla.Matrix | None:
         return None
     from sublinalg_dask._backend import ArrayBackend
 
-    return sla.remote.from_backend(ArrayBackend(source))
+    if source.ndim <= 2 or not source.size > 0:
+        return sla.remote.from_backend(ArrayBackend(source))
+    whole = source.rechunk(dict.fromkeys(range(2, source.ndim), -1))
+    matrix = sla.remote.from_backend(ArrayBackend(whole.reshape(len(source), -1)))
+    return matrix.with_metadata(reading=sla.protocols.Reading(shape=source.shape))
 
 
 @sla.hooks.hookimpl(trylast=True)

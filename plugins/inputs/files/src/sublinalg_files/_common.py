@@ -79,11 +79,11 @@ def require_sparse_fits(shape: tuple[int, ...], entries: int) -> None:
 
 
 def matrix_shape(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[int, int]:
-    """The shape of a numeric array as a matrix. A vector is a column."""
+    """The shape of a numeric array as a matrix: its first axis by the rest."""
     if dtype.kind not in "biufc":
         raise InputError(f"It holds {quoted(dtype)}, not numbers. Save a numeric array.")
-    if len(shape) not in (1, 2) or min(shape) < 1:
-        raise InputError(f"It holds an array of shape {shape}. Save a nonempty 2-D array.")
+    if not shape or min(shape) < 1:
+        raise InputError(f"It holds an array of shape {shape}. Save a nonempty matrix.")
     return int(shape[0]), int(math.prod(shape[1:]))
 
 

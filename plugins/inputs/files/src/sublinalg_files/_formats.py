@@ -79,7 +79,7 @@ class Matlab(_Format):
 class Hdf5(_Format):
     """HDF5, read by chunks."""
 
-    suffixes = (".h5", ".hdf5", ".hdf")
+    suffixes = (".h5", ".hdf5", ".hdf", ".h5ad", ".nc4")
     _READER = "_hdf5"
 
     def recognizes(self, head: bytes) -> bool:
@@ -98,19 +98,22 @@ class Zarr(_Format):
             raise InputError("It is not a folder with Zarr metadata. Name the store's own folder.")
 
 
-class Parquet(_Format):
-    """A Parquet table."""
+class NetCdf(_Format):
+    """netCDF's classic formats. netCDF-4 is HDF5."""
 
-    suffixes = (".parquet", ".pq")
-    _READER, _HAS_NAMES = "_parquet", False
-    _SIGNATURES = (b"PAR1\x15",)  # a header line may start with the letters alone
-    _FOLDER_FAULT = "It is not one file. For a folder, pass pandas.read_parquet(folder)."
+    suffixes = (".nc", ".cdf")
+    _READER, _SIGNATURES = "_netcdf", (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
-class Csv(_Format):
-    """A table in delimited text."""
+class Octave(_Format):
+    """Octave's text format."""
 
-    suffixes = tuple(
-        f".{kind}{packed}" for kind in ("csv", "tsv", "tab", "txt", "dat") for packed in ("", ".gz")
-    )
-    _READER, _HAS_NAMES = "_csv", False
+    suffixes = ()
+    _READER, _SIGNATURES = "_octave", (b"# Created by Octave",)
+
+
+class Safetensors(_Format):
+    """The tensors of a model, mapped into memory."""
+
+    suffixes = (".safetensors",)
+    _READER = "_safetensors"

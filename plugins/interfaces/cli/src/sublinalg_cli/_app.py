@@ -64,6 +64,7 @@ def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("always", sla.AccuracyWarning)
+        warnings.simplefilter("default", sla.InputWarning)
         try:
             words = sys.argv[1:] if arguments is None else arguments
             _build(*words[:1])(args=arguments, prog_name="sublinalg")

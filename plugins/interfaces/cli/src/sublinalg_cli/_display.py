@@ -155,6 +155,7 @@ def summary(
         lines = _found_lines(result.summary() | own, report, verdict)
     if determinant is not None:
         lines |= {"sign": f"{determinant[0]:.10g}", "log determinant": f"{determinant[1]:.12g}"}
+    lines |= _reading_lines(report.reading or {})
     lines["method"] = str(report.method)
     lines["entries read"] = f"{report.entries_read:,}{_share_read(report)}"
     if report.bytes_read is not None:
@@ -169,6 +170,28 @@ def summary(
         for label, text in lines.items()
         for index, line in enumerate([text] if isinstance(text, str) else text)
     )
+
+
+def _reading_lines(reading: dict[str, Any]) -> _Lines:
+    lines: _Lines = {}
+    if "variable" in reading:
+        lines["array"] = reading["variable"]
+    if "shape" in reading:
+        lines["its shape"] = (
+            " x ".join(map(str, reading["shape"])) + ", as the first axis by the rest"
+        )
+    if "header" in reading:
+        lines["header"] = f"line {reading['header_line']}" if reading["header"] else "none"
+    if "header" in reading or "label_column" in reading:
+        name = reading.get("label_column")
+        lines["row labels"] = (
+            "none" if name is None else f"column {name!r}" if name else "the first column"
+        )
+    if "skipped" in reading:
+        lines["skipped"] = reading["skipped"]
+    if "dropped_rows" in reading:
+        lines["rows dropped"] = f"{reading['dropped_rows']:,}, for a missing entry"
+    return lines
 
 
 def _share_read(report: sla.Report) -> str:

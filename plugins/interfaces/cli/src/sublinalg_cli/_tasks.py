@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -39,6 +39,37 @@ _Scheduler = Annotated[
     ),
 ]
 _Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, not a summary.")]
+_READ_OPTIONS: dict[str, Any] = {
+    "header": Annotated[
+        bool | None,
+        typer.Option(
+            "--header/--no-header",
+            help="Whether a table's first row names its columns.",
+            show_default=False,
+        ),
+    ],
+    "row_labels": Annotated[
+        bool | None,
+        typer.Option(
+            "--row-labels/--no-row-labels",
+            help="Whether its first column names its rows.",
+            show_default=False,
+        ),
+    ],
+    "columns": Annotated[
+        list[str] | None, typer.Option(metavar="A,B", help="The columns to take, by name or index.")
+    ],
+    "drop": Annotated[
+        list[str] | None, typer.Option(metavar="A,B", help="The columns to leave out.")
+    ],
+    "categorical": Annotated[
+        list[str] | None,
+        typer.Option(metavar="A,B", help="Columns of categories, to become indicators."),
+    ],
+    "missing": Annotated[
+        str | None, typer.Option(metavar="drop", help="Leave out the rows with a missing entry.")
+    ],
+}
 _Slogdet = Annotated[
     bool, typer.Option("--slogdet", help="Also factor it, and give the log determinant.")
 ]
@@ -67,14 +98,19 @@ def command(name: str) -> Callable[..., None]:
         )
         _execute(stack, **how)
 
-    parameters = [
-        inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
-        for key, kind, default in _parameters(task)
-    ]
-    vars(run_task)["__signature__"] = inspect.Signature(parameters)
-    run_task.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    _sign(run_task, _parameters(task))
     run_task.__doc__ = (inspect.getdoc(task) or "").partition("\n")[0]
     return run_task
+
+
+def _sign(function: Callable[..., None], parameters: Iterable[tuple[str, Any, object]]) -> None:
+    """Give a function of `**keywords` the signature from which typer makes its flags."""
+    listed = [
+        inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
+        for key, kind, default in parameters
+    ]
+    vars(function)["__signature__"] = inspect.Signature(listed)
+    function.__annotations__ = {parameter.name: parameter.annotation for parameter in listed}
 
 
 def _option(kind: Any, flag: str, text: str, default: object = None) -> Any:
@@ -88,6 +124,7 @@ def _parameters(task: Any) -> Iterator[tuple[str, Any, object]]:
     """Each one's name, type and default. Those that are the command's own start with "_"."""
     yield "source", _Source, inspect.Parameter.empty
     yield "variable", _Variable, None
+    yield from ((key, kind, None) for key, kind in _READ_OPTIONS.items())
     for key, argument in task.arguments.items():
         flag, kind = argument.flag or key, str if argument.type in _FROM_TEXT else argument.type
         yield key, _option(kind, flag, argument.help, argument.default), None
@@ -117,6 +154,7 @@ def run(
     plot: _Plot = None,
     scheduler: _Scheduler = None,
     as_json: _Json = False,
+    **reading: Any,
 ) -> None:
     """Run a stack file."""
     stack = sla.Stack.from_toml(file)
@@ -124,9 +162,22 @@ def run(
         "input": source and _arguments.source(source),
         "variable": variable,
         "rng": seed,
+        **reading,
     }
     stack = sla.Stack(**stack.to_dict() | {k: v for k, v in changes.items() if v is not None})
     _execute(stack, output, plot, scheduler, as_json, file)
+
+
+_sign(
+    run,
+    [
+        *(
+            (p.name, p.annotation, p.default)
+            for p in [*inspect.signature(run).parameters.values()][:-1]
+        ),
+        *((key, kind, None) for key, kind in _READ_OPTIONS.items()),
+    ],
+)
 
 
 def _execute(

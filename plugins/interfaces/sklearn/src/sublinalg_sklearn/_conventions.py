@@ -19,7 +19,17 @@ _BATCH_ENTRIES = 2**20
 
 def validated(estimator: object, X: Any, *, reset: bool) -> Any:
     """`X` as finite floats, dense or compressed; its feature names are recorded or compared."""
+    require_no_mask(X=X)
     return validate_data(estimator, X, accept_sparse=["csr", "csc"], dtype=FLOATS, reset=reset)
+
+
+def require_no_mask(**arrays: object) -> None:
+    """scikit-learn's validation drops a mask, and would take what lies under it for data."""
+    for name, array in arrays.items():
+        if any(map(np.ma.is_masked, array if isinstance(array, list | tuple) else [array])):
+            raise InputError(
+                f"{name} has masked entries, which are missing. Fill them, or drop their rows."
+            )
 
 
 def is_sparse(X: object) -> bool:

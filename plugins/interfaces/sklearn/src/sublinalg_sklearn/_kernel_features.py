@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, valida
 
 from sublinalg import InputError, approximate
 from sublinalg.protocols import Array
-from sublinalg_sklearn._conventions import FLOATS, Size, batches, is_sparse, seed
+from sublinalg_sklearn._conventions import FLOATS, Size, batches, is_sparse, require_no_mask, seed
 from sublinalg_sklearn._kernel import Kernel, KernelOptions
 
 _DEFAULT_COMPONENTS = 100
@@ -107,6 +107,7 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         return features
 
     def _validated(self, X: Any, *, reset: bool) -> Any:
+        require_no_mask(X=X)
         X = validate_data(self, X, accept_sparse="csr", dtype=FLOATS, reset=reset)
         if self.kernel == "chi2":
             check_non_negative(X, "the chi2 kernel")

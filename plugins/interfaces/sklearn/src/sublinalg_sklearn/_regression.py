@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sublinalg import InputError, as_matrix, lstsq, options
 from sublinalg.protocols import Array
-from sublinalg_sklearn._conventions import FLOATS, is_sparse, seed, validated
+from sublinalg_sklearn._conventions import FLOATS, is_sparse, require_no_mask, seed, validated
 from sublinalg_sklearn._design import Design, Reflected, WithConstant
 
 
@@ -72,6 +72,7 @@ class SketchedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit one or several targets. A weight of k counts as k copies of its sample."""
         _Model(self.alpha, self.fit_intercept)
+        require_no_mask(X=X, y=y, sample_weight=sample_weight)
         X, y = validate_data(
             self, X, y, accept_sparse="csr", dtype=FLOATS, multi_output=True, y_numeric=True
         )

@@ -12,7 +12,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from sublinalg import InputError, approximate
 from sublinalg.protocols import Array
-from sublinalg_sklearn._conventions import FLOATS, Size, batches, is_sparse, seed, validated
+from sublinalg_sklearn._conventions import (
+    FLOATS,
+    Size,
+    batches,
+    is_sparse,
+    require_no_mask,
+    seed,
+    validated,
+)
 
 _DEFAULT_COMPONENTS = 2
 
@@ -79,6 +87,7 @@ class LowRankSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def inverse_transform(self, X: Any) -> Array:
         """The dense samples that have these coordinates."""
         check_is_fitted(self)
+        require_no_mask(X=X)
         X = check_array(X, dtype=FLOATS)
         if X.shape[1] != self.n_components_:
             raise InputError(

@@ -15,6 +15,12 @@ class File:
 
     path: Path
     variable: str | None
+    options: Mapping[str, Any] = attrs.field(factory=dict, eq=False)
+    """Those of `as_matrix`, for a table."""
+
+    def open(self) -> sla.Matrix:
+        options = getattr(self, "options", {})  # an earlier release's pickle has none
+        return sla.as_matrix(self.path, variable=self.variable, **options)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -32,7 +38,7 @@ class Problem:
         if source is None:
             return None
         if isinstance(source, File):
-            return sla.as_matrix(source.path, variable=source.variable)
+            return source.open()
         if isinstance(source, sla.Matrix):
             return source
         return sla.as_matrix(source.generate(rng=seed if key == "input" else [seed, place]))

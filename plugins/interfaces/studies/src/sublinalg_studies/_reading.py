@@ -21,6 +21,7 @@ _MOST_TRIALS = 10**6
 _MOST_LEVELS = 32
 _DEFAULT_SEEDS = 5
 _DTYPES = ("float32", "float64", "complex64", "complex128")
+_READ_KEYS = ("header", "row_labels", "missing", "columns", "drop", "categorical")
 _STUDY_KEYS = ("format_version", "about", "inputs", "stacks", "ranks", "seeds", "in_memory")
 
 _Keys: TypeAlias = tuple[str | int, ...]
@@ -114,7 +115,7 @@ def _sets(table: object, path: str) -> bool:
     return True
 
 
-def _source(value: Any, folder: Path, where: _Keys, variable: Any = None) -> object:
+def _source(value: Any, folder: Path, where: _Keys, variable: Any = None, **options: Any) -> object:
     """A file, an input generator, or the caller's own matrix."""
     if isinstance(value, str | os.PathLike):
         path = folder / os.path.expanduser(value)  # noqa: PTH111 (it never raises)
@@ -126,8 +127,8 @@ def _source(value: Any, folder: Path, where: _Keys, variable: Any = None) -> obj
             return sla.as_matrix(np.reshape(value, (-1, 1)) if is_vector else value)
         checked = sla.Stack(input=value).to_dict()["input"]
         if isinstance(checked, str):
-            sla.as_matrix(checked, variable=variable)
-            return File(Path(checked), variable)
+            (file := File(Path(checked), variable, options)).open()
+            return file
         return sla.registry.inputs.resolve(value)
     except sla.InputError as error:
         inner = re.match(r"input(?=[.:])", str(error))
@@ -145,8 +146,14 @@ def _sources(
         if not isinstance(entry.get(variable, ""), str):
             raise _fault((*where, variable), "Give the name of an array, in quotes.")
         if key in entry or variable in entry:
+            shared = _READ_KEYS if key == "input" else ("missing",)
+            options = {name: entry[name] for name in shared if name in entry}
             place = (*where, key if key in entry else variable)
-            data[key] = _source(entry.get(key, entry["input"]), folder, place, entry.get(variable))
+            data[key] = _source(
+                entry.get(key, entry["input"]), folder, place, entry.get(variable), **options
+            )
+            if key == "input" and options and not isinstance(data[key], File):
+                raise _fault((*where, min(options)), "It says how to read a file. Give one.")
             if variable in entry and not isinstance(data[key], File):
                 raise _fault((*where, variable), "It names an array in a file. Give that file.")
     return data
@@ -161,7 +168,12 @@ class Reader:
             fault = f"This release reads version {_FORMAT_VERSION}, not {version!r}."
             raise _fault(("format_version",), f"{fault} Upgrade sublinalg.")
         self._data_keys, others = known_keys()
-        self._of_inputs = [*self._data_keys, *map(variable_of, self._data_keys), "target"]
+        self._of_inputs = [
+            *self._data_keys,
+            *map(variable_of, self._data_keys),
+            "target",
+            *_READ_KEYS,
+        ]
         self._elsewhere = {"rank": "ranks", "rng": "seeds"} | dict.fromkeys(
             self._of_inputs, "inputs"
         )
@@ -281,7 +293,13 @@ class Reader:
             except sla.InputError as error:
                 outer = place(str(error).partition(": ")[0])
                 raise sla.InputError(f"{_spell(outer)}.{error}".removeprefix(".")) from error
-        takes = {*task.arguments, *map(variable_of, data_keys(task)), "input", "variable"}
+        takes = {
+            *task.arguments,
+            *map(variable_of, data_keys(task)),
+            "input",
+            "variable",
+            *_READ_KEYS,
+        }
         for key in (entry.keys() - takes) & set(self._of_inputs):
             raise _fault((*where, key), f"The task {name} takes no {key}. Leave it out.")
         settings["target"] = entry.get("target")
@@ -302,6 +320,9 @@ def _target(target: Any, problem: Problem, where: _Keys) -> int:
     matrix = problem.load("input", 0) if is_stored else None
     if matrix is None or not (names := column_names(matrix)):
         raise _fault(where, "The columns have no names. Give an index, without quotes.")
+    if target not in names:
+        alike = [name for name in names if name.casefold() == target.casefold()]
+        target = alike[0] if len(alike) == 1 else target
     if names.count(target) > 1:
         raise _fault(where, f"Several columns are named {target!r}. Give the index of one.")
     if target not in names:

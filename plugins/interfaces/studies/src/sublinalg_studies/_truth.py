@@ -41,6 +41,8 @@ class Instance:
         is_row = self.b is not None and self.b.shape == (1, matrix.shape[0])
         if self.b is not None and is_row:  # how MATLAB stores a vector, as a rule
             self.b = sla.as_matrix(self.b.to_dense().T)
+        if self.b is not None:
+            self.matrix, self.b = sla.tasks.aligned(self.matrix, b=self.b)
         self._problem, self._seed = problem, seed
         self._least_residuals: dict[tuple[float, int | str | None], float] = {}
 

@@ -1,0 +1,131 @@
+"""How a table or array is to be read, and how it was."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+
+from sublinalg import options
+from sublinalg._base.errors import InputError
+from sublinalg._base.labels import column_index
+from sublinalg._base.types import Array
+
+
+def _auto_or_boolean(_: object, field: Any, value: object) -> None:
+    if not (isinstance(value, bool) or (isinstance(value, str) and value == "auto")):
+        raise InputError(f'{field.name} must be true, false or "auto", not {value!r}.')
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _column_list(value: Any) -> tuple[int | str, ...] | None:
+    if value is None:
+        return None
+    items = tuple(
+        map(_plain, value if np.iterable(value) and not isinstance(value, str) else [value])
+    )
+    if any(
+        isinstance(item, bool) or not isinstance(item, str | numbers.Integral) for item in items
+    ):
+        raise InputError(f"Columns are given by their names or indices, not as {value!r}.")
+    return items
+
+
+@attrs.frozen(kw_only=True)
+class ReadOptions:
+    """The options of `as_matrix`, checked."""
+
+    header: bool | Literal["auto"] = attrs.field(
+        default="auto", converter=_plain, validator=_auto_or_boolean
+    )
+    row_labels: bool | Literal["auto"] = attrs.field(
+        default="auto", converter=_plain, validator=_auto_or_boolean
+    )
+    columns: tuple[int | str, ...] | None = attrs.field(default=None, converter=_column_list)
+    drop: tuple[int | str, ...] | None = attrs.field(default=None, converter=_column_list)
+    categorical: tuple[int | str, ...] | None = attrs.field(default=None, converter=_column_list)
+    missing: str = attrs.field(default="refuse", validator=options.choice(("refuse", "drop")))
+    is_further: bool = False
+    """For b and its likes, which share a table's options as far as those suit them."""
+
+    def choose(self, labels: Sequence[str], width: int) -> tuple[list[int], set[int]]:
+        """Of `width` columns with these labels, if any: those to take, and the categorical ones."""
+
+        def places(wanted: tuple[int | str, ...] | None) -> list[int]:
+            return [column_index(labels, width, one) % width for one in _split(wanted, labels)]
+
+        categorical, dropped = places(self.categorical), set(places(self.drop))
+        taken = range(width) if self.columns is None else (*places(self.columns), *categorical)
+        chosen = [place for place in dict.fromkeys(taken) if place not in dropped]
+        if not chosen:
+            raise InputError("No column is left. Choose one, or drop fewer.")
+        return chosen, set(categorical) - dropped
+
+    def names(self, label: str, labels: Sequence[str]) -> bool:
+        """Whether `columns` or `categorical` ask for this one of the labels by its name."""
+        wanted = _split((*(self.columns or ()), *(self.categorical or ())), labels)
+        return label.casefold() in {one.casefold() for one in wanted if isinstance(one, str)}
+
+    def _further(self) -> "ReadOptions":
+        return attrs.evolve(self, columns=None, drop=None, categorical=None, is_further=True)
+
+
+def _split(wanted: tuple[int | str, ...] | None, labels: Sequence[str]) -> list[int | str]:
+    """Commas separate names, unless a column has such a name."""
+    items: list[int | str] = []
+    for one in wanted or ():
+        is_list = isinstance(one, str) and one not in labels
+        items += [name.strip() for name in str(one).split(",")] if is_list else [one]
+    return items
+
+
+OPTION_NAMES = tuple(name for name in attrs.fields_dict(ReadOptions) if name != "is_further")
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Reading:
+    """What was taken for what in a file, table or array, and what was left out."""
+
+    variable: str | None = None
+    """The array or sheet that was taken, of a file that may hold several."""
+    shape: tuple[int, ...] | None = None
+    """That of an array of more than two dimensions, which is read as its first axis by the rest."""
+    header: bool | None = None
+    """For text or a sheet, whether a line was taken for the names of the columns."""
+    header_line: int | None = None
+    """Which, counted from 1."""
+    label_column: str | None = None
+    """The column that gave the row labels: its name, or "" if it has none."""
+    skipped: tuple[str, ...] = ()
+    """In words, what else is not in the matrix."""
+    dropped_rows: int | None = None
+    """How many rows `missing="drop"` left out; None without that option."""
+    kept_rows: Array | None = None
+    """Where the other rows stood, if it left out any."""
+    kept_columns: Array | None = None
+    """Where the columns of an array stood, if some are left out."""
+    is_table: bool = False
+    """Set by a reader that has applied all `ReadOptions` itself."""
+    is_numbered: bool = False
+    """Rows without labels are known by their numbers, as in a data frame."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """What there is to tell, as JSON data."""
+        shown = (
+            "variable",
+            "shape",
+            "header",
+            "header_line",
+            "label_column",
+            "skipped",
+            "dropped_rows",
+        )
+        values = ((name, getattr(self, name)) for name in shown)
+        return {k: list(v) if isinstance(v, tuple) else v for k, v in values if v not in (None, ())}
+
+    def __repr__(self) -> str:
+        return f"<Reading {', '.join(f'{key}={value!r}' for key, value in self.to_dict().items())}>"

@@ -1,0 +1,5 @@
+from sublinalg import Matrix
+
+
+def matrix_of(source: object) -> Matrix | None:
+    return None
