@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import ClassVar
 
 from sublinalg import InputError, Matrix
+from sublinalg_files._signatures import first_text, is_matrix_market, is_octave
 
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)  # after a user's block, as MATLAB writes one
 
@@ -52,11 +53,15 @@ class Npz(_Format):
 class MatrixMarket(_Format):
     """Matrix Market text, sparse or dense."""
 
-    suffixes = (".mtx", ".mm", ".mtx.gz", ".mm.gz")
+    suffixes = tuple(
+        f".{kind}{packed}"
+        for kind in ("mtx", "mm")
+        for packed in ("", ".gz", ".bz2", ".xz", ".zip")
+    )
     _READER, _HAS_NAMES = "_market", False
 
     def recognizes(self, head: bytes) -> bool:
-        return head.lstrip().lower().startswith(b"%%matrixmarket")
+        return is_matrix_market(first_text(head))
 
 
 class Matlab(_Format):
@@ -69,10 +74,11 @@ class Matlab(_Format):
         super()._require_usable(path)
         with path.open("rb") as file:
             head = file.read(_HDF5_OFFSETS[-1])
+        if head.startswith(b"Octave-1-"):
+            raise InputError("It is in Octave's binary format. Save it with -v7 or -text.")
         if b"\n" in head and b"\0" not in head:
             raise InputError(
-                "It is text, as Octave and `save -ascii` write it. Save it with -v7, or rename a "
-                "single dense matrix to .txt."
+                "It is text, as `save -ascii` writes it. Save it with -v7, or rename it to .txt."
             )
 
 
@@ -109,7 +115,10 @@ class Octave(_Format):
     """Octave's text format."""
 
     suffixes = ()
-    _READER, _SIGNATURES = "_octave", (b"# Created by Octave",)
+    _READER = "_octave"
+
+    def recognizes(self, head: bytes) -> bool:
+        return is_octave(first_text(head))
 
 
 class Safetensors(_Format):
@@ -117,3 +126,6 @@ class Safetensors(_Format):
 
     suffixes = (".safetensors",)
     _READER = "_safetensors"
+
+    def recognizes(self, head: bytes) -> bool:
+        return head.startswith(b'\0\0\0\0{"', 4)  # the header's length ends, and its JSON starts

@@ -1,144 +1,80 @@
-"""Matrix Market files, loaded by SciPy.
-
-Its parser stops at the first character of a number that it does not know, so that 1,5 and 1D3
-would both be 1, and pads a short symmetric array. The text is therefore verified first.
-"""
+"""Matrix Market files, parsed by SciPy from a stream of verified lines."""
 
 import contextlib
 import functools
 import io
 import itertools
-import re
+import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 import threadpoolctl
 
 from sublinalg import InputError, Matrix, as_matrix, threads
-from sublinalg_files._common import (
-    damage,
-    quoted,
-    require_dense_fits,
-    require_sparse_fits,
-    sparse_arrays,
-)
-from sublinalg_files._text import blocks
-
-_BANNER = re.compile(
-    r"%%?\s*matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|complex|pattern)"
-    r"\s+(general|symmetric|skew-symmetric|hermitian)"
-)
-_INDEX = r"[0-9]++"
-_NUMBER = r"-?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:e[-+]?+[0-9]++)?+"
-_IGNORED = re.compile(r"^[ \t]*+(?:%.*+)?+$", re.MULTILINE)
-_SIGN = re.compile(r"(?<!\S)\+(?=[0-9.])")
-_SPELLINGS = str.maketrans("dDE\xa0\u2212\f\v", "eee -  ")
-
-
-class _Header(NamedTuple):
-    sparse: bool
-    values: int
-    """Numbers to an entry."""
-    symmetry: str
-    shape: tuple[int, int]
-    entries: int
-
-    def text(self) -> str:
-        layout = "coordinate" if self.sparse else "array"
-        field = ("pattern", "real", "complex")[self.values]
-        sizes = " ".join(map(str, (*self.shape, self.entries)[: 2 + self.sparse]))
-        return f"%%MatrixMarket matrix {layout} {field} {self.symmetry}\n{sizes}\n"
+from sublinalg.protocols import Array
+from sublinalg_files._common import damage, require_dense_fits, require_sparse_fits, sparse_arrays
+from sublinalg_files._market_text import Header, entries, read_header
 
 
 def read(path: Path) -> Matrix:
-    with contextlib.closing(blocks(path)) as text:
-        header, rest = _header(text)
-        if header.sparse:
-            require_sparse_fits(header.shape, header.entries * (1 + (header.symmetry != "general")))
-        else:
-            require_dense_fits(header.shape, 32 * header.values)  # the text is held too
-        clean = _verified(header, itertools.chain([rest], text))
-    with damage("a Matrix Market file"), _reader_threads():
-        loaded: Any = scipy.io.mmread(clean, **sparse_arrays(scipy.io.mmread))
-    if header.sparse and header.symmetry != "general" and loaded.tocsr().nnz < loaded.nnz:
-        raise InputError(
-            f"It is declared {header.symmetry}, but has an entry twice or in both triangles. "
-            "Keep one triangle, or declare it general."
-        )
-    if not header.sparse and not np.isfinite(loaded).all():
-        raise InputError("A number in it is beyond double precision. Scale the matrix down.")
+    header = read_header(path)
+    if header.sparse:
+        require_sparse_fits(header.shape, header.entries * (1 + (header.symmetry != "general")))
+        loaded = _compressed(_parsed(path, header))
+        if header.symmetry != "general":
+            loaded = _mirrored(loaded, header)
+    else:
+        require_dense_fits(header.shape, 8 * header.values)
+        loaded = _parsed(path, header)
+        parts = loaded.view(float)
+        if not (math.isfinite(parts.min()) and math.isfinite(parts.max())):
+            raise InputError("A number in it is beyond double precision. Scale the matrix down.")
+        if header.symmetry == "general":
+            loaded = loaded.reshape(header.shape, order="F")
     return as_matrix(loaded).with_metadata(bytes_read=path.stat().st_size)
 
 
-def _header(text: Iterator[tuple[int, str]]) -> tuple[_Header, tuple[int, str]]:
-    """The header, and the rest of the block in which it ends."""
-    banner = None
-    for first, block in text:
-        for found in re.finditer(r"\S.*", block):
-            line = found[0].strip()
-            if banner is None:
-                if not (banner := _BANNER.fullmatch(line.lower())):
-                    raise InputError(
-                        f"It starts with {quoted(line)}. Start it with a banner such as "
-                        "'%%MatrixMarket matrix coordinate real general'."
-                    )
-            elif not line.startswith("%"):
-                number = first + block.count("\n", 0, found.start())
-                return _sized(banner, line, number), (number, block[found.end() :])
-    raise InputError("It ends before the line that gives its size. Write or copy it again.")
+def _declaration(header: Header) -> bytes:
+    """The header that SciPy gets. Its integers would cut 1.5 to 1, so they are declared real."""
+    field, (m, n) = ("pattern", "real", "complex")[header.values], header.shape
+    if header.sparse:  # it would take several copies to mirror a triangle
+        kind, sizes = f"coordinate {field} general", f"{m} {n} {header.entries}"
+    else:  # as one column, the entries are stored in the order in which they come
+        kind = f"array {field} {header.symmetry}"
+        sizes = f"{m * n} 1" if header.symmetry == "general" else f"{m} {n}"
+    return f"%%MatrixMarket matrix {kind}\n{sizes}\n".encode()
 
 
-def _sized(banner: re.Match[str], line: str, number: int) -> _Header:
-    layout, field, symmetry = banner.groups()
-    sparse, sizes = layout == "coordinate", line.split()
-    if len(sizes) != 2 + sparse or not all(re.fullmatch("[0-9]{1,30}", size) for size in sizes):
-        wanted = "rows, columns and entries" if sparse else "rows and columns"
-        raise InputError(f"Line {number} is {quoted(line)}. Give the numbers of {wanted} there.")
-    m, n, *counted = map(int, sizes)
-    if min(m, n) < 1 or (symmetry != "general" and m != n) or (field, sparse) == ("pattern", False):
-        raise InputError(f"No {m} x {n} matrix is {layout} {field} {symmetry}. Correct the header.")
-    stored = {"general": m * n, "skew-symmetric": n * (n - 1) // 2}.get(symmetry, n * (n + 1) // 2)
-    values = {"pattern": 0, "complex": 2}.get(field, 1)
-    return _Header(sparse, values, symmetry, (m, n), counted[0] if sparse else stored)
+class _Stream:
+    """It ends early at an exception and keeps that, since none can pass through compiled code."""
+
+    def __init__(self, runs: Iterator[bytes]) -> None:
+        self._runs = filter(None, runs)
+        self.fault: BaseException | None = None
+
+    def read(self, _size: int = -1) -> bytes:
+        """A whole run. SciPy asks for 1 KiB, but takes more, as its own wrapper of text gives."""
+        try:
+            return next(self._runs, b"")
+        except BaseException as error:  # noqa: BLE001 (raised again once SciPy has returned)
+            self.fault = error
+            return b""
 
 
-def _verified(header: _Header, body: Iterator[tuple[int, str]]) -> io.BytesIO:
-    """The file in its plainest spelling, if it has as many well-formed entries as it declares."""
-    fields = [_INDEX] * 2 * header.sparse + [_NUMBER] * header.values
-    entry = r"[ \t]++".join(fields)
-    lines = re.compile(rf"(?:[ \t]*+{entry}[ \t]*+\n|\n)*+")
-    clean, count = io.BytesIO(), 0
-    clean.write(header.text().encode())
-    for first, block in body:
-        if not lines.fullmatch(block):
-            plain = _SIGN.sub("", _IGNORED.sub("", block.translate(_SPELLINGS)))
-            good = lines.match(plain)
-            if good and good.end() < len(plain):
-                offset = plain.count("\n", 0, good.end())
-                shown = quoted(block.split("\n")[offset].strip())
-                raise InputError(
-                    f"Line {first + offset} is {shown}, where an entry of {len(fields)} finite "
-                    "numbers is due. Separate them by spaces, and use decimal points."
-                )
-            block = plain
-        data = re.sub("\n\n++", "\n", block).lstrip("\n").encode()
-        count += data.count(b"\n")
-        if count > header.entries:
-            raise InputError(
-                f"It declares {header.entries} entries, and has {count} or more. Correct its size "
-                "or its symmetry."
-            )
-        clean.write(data)
-    if count < header.entries:
-        raise InputError(
-            f"It is truncated: the header declares {header.entries} entries, and {count} are "
-            "there. Write or copy it again."
-        )
-    clean.seek(0)
-    return clean
+def _parsed(path: Path, header: Header) -> Any:
+    with contextlib.closing(entries(path, header)) as lines:
+        stream: Any = _Stream(itertools.chain([_declaration(header)], lines))
+        try:
+            # By itself it would take every core of the machine.
+            with damage("a Matrix Market file"), _reader_pool().limit(limits=threads.available()):
+                return scipy.io.mmread(stream, **sparse_arrays(scipy.io.mmread))
+        finally:
+            if stream.fault is not None:
+                raise stream.fault from None
 
 
 @functools.cache
@@ -148,8 +84,47 @@ def _reader_pool() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="scipy")
 
 
-def _reader_threads() -> contextlib.AbstractContextManager[object]:
-    """By itself it would take every core of the machine."""
-    return cast(
-        contextlib.AbstractContextManager[object], _reader_pool().limit(limits=threads.available())
+def _compressed(listed: Any) -> Any:
+    """Entries that come row by row or column by column, as most do, are not copied."""
+    forms: Any = scipy.sparse.csr_array, scipy.sparse.csc_array
+    for axis, form in enumerate(forms):
+        lines, places = listed.coords[axis], listed.coords[1 - axis]
+        if listed.nnz < 2**31 and _ascends(lines[:1000]) and _ascends(lines):
+            starts = np.searchsorted(lines, np.arange(listed.shape[axis] + 1, dtype=lines.dtype))
+            matrix = form((listed.data, places, starts.astype(places.dtype)), listed.shape)
+            matrix.sum_duplicates()
+            return matrix
+    return listed.tocsr()
+
+
+def _ascends(indices: Array) -> bool:
+    return bool((indices[:-1] <= indices[1:]).all())
+
+
+def _mirrored(half: Any, header: Header) -> Any:
+    """The whole matrix, from entries that may lie on either side of the diagonal."""
+    image = half.T.asformat(half.format)  # a copy
+    lines = np.arange(header.shape[0], dtype=image.indices.dtype)
+    beside = image.indices != np.repeat(lines, np.diff(image.indptr))
+    sides = np.count_nonzero(beside)
+    image.data[~beside] = 0
+    del beside
+    if header.symmetry == "skew-symmetric":
+        np.negative(image.data, out=image.data)
+    elif header.symmetry == "hermitian":
+        np.conjugate(image.data, out=image.data)
+    if half.nnz < header.entries or _places(half, image) < half.nnz + sides:
+        raise InputError(
+            f"It is declared {header.symmetry}, but has an entry twice or in both triangles. "
+            "Keep one triangle, or declare it general."
+        )
+    return half + image
+
+
+def _places(first: Any, second: Any) -> int:
+    """How many places have an entry in either, be it a zero."""
+    one, other = (
+        type(part)((np.ones(part.nnz, bool), part.indices, part.indptr), part.shape)
+        for part in (first, second)
     )
+    return int((one + other).nnz)

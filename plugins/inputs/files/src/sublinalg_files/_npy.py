@@ -9,7 +9,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from sublinalg import InputError, Matrix, as_matrix
-from sublinalg_files._common import matrix_shape
+from sublinalg.protocols import Reading
+from sublinalg_files._common import matrix_shape, require_memory
 
 _LONGEST_HEADER = 2**14  # NumPy would read up to 4 GiB before it applies its own limit
 
@@ -57,4 +58,11 @@ def read(path: Path) -> Matrix:
         shape = matrix_shape(header.shape, header.dtype)
         require_size(header, path.stat().st_size)
         order: Any = "F" if header.fortran_order else "C"
-        return as_matrix(np.memmap(file, header.dtype, "r", header.size, shape, order))
+        matrix = as_matrix(np.memmap(file, header.dtype, "r", header.size, shape, order))
+    if len(header.shape) <= 2:
+        return matrix
+    rest = [size for size in header.shape[1:] if size > 1]
+    if header.fortran_order and len(rest) > 1:  # the map has the right columns, in another order
+        require_memory(16 * shape[1], f"{shape[1]} columns in Fortran order")
+        matrix = matrix.part(cols=np.arange(shape[1]).reshape(rest, order="F").ravel())
+    return matrix.with_metadata(reading=Reading(shape=header.shape))

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from sublinalg import InputError, Matrix, as_matrix
+from sublinalg_files._choice import chosen
 from sublinalg_files._common import (
-    choose,
     damage,
     matrix_shape,
     require_dense_fits,
@@ -35,19 +35,20 @@ def read(path: Path, variable: str | None) -> Matrix:
             matrix = sparse_matrix(scipy.sparse.load_npz(file))
             return matrix.with_metadata(bytes_read=path.stat().st_size)
         numeric = {
-            name: header.shape
-            for name, header in headers.items()
-            if header.dtype.kind in "biufc" and header.shape
+            name: header.shape for name, header in headers.items() if header.dtype.kind in "biufc"
         }
         note = "It is a saved result, which sublinalg.load reads." * ("sublinalg" in headers)
-        name = choose(numeric, variable, note)
+        # A scalar is told of as skipped, and is never taken.
+        name, reading = chosen(numeric if any(numeric.values()) else {}, variable, note=note)
         shape = matrix_shape(headers[name].shape, headers[name].dtype)
-        require_dense_fits(shape, headers[name].dtype.itemsize)
+        copies = 1 + (headers[name].fortran_order and reading.shape is not None)
+        require_dense_fits(shape, copies * headers[name].dtype.itemsize)
         entry = archive.getinfo(f"{name}.npy")
         require_size(headers[name], entry.file_size)
         with archive.open(entry) as member:  # reading to the end verifies the checksum
             array = np.lib.format.read_array(member, allow_pickle=False)
-        return as_matrix(array.reshape(shape)).with_metadata(bytes_read=entry.compress_size)
+        matrix = as_matrix(array.reshape(shape))
+        return matrix.with_metadata(bytes_read=entry.compress_size, reading=reading)
 
 
 def _header(archive: zipfile.ZipFile, name: str) -> Header:
