@@ -6,13 +6,11 @@ import inspect
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sublinalg import InputError, Matrix, as_matrix, memory_limit
-from sublinalg.protocols import Array
 
 _LISTED = 30
 _SPARSE_BYTES_PER_LINE, _SPARSE_BYTES_PER_ENTRY = 16, 48  # with the copies that loading makes
@@ -85,33 +83,6 @@ def matrix_shape(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[int, int
     if not shape or min(shape) < 1:
         raise InputError(f"It holds an array of shape {shape}. Save a nonempty matrix.")
     return int(shape[0]), int(math.prod(shape[1:]))
-
-
-def require_unpacked(attributes: Mapping[str, Any]) -> None:
-    """netCDF and xarray may store numbers that only these attributes turn into the entries."""
-    for key, neutral in (("scale_factor", 1), ("add_offset", 0)):
-        if np.any(np.asarray(attributes.get(key, neutral)) != neutral):
-            raise InputError(
-                f"Its numbers are packed, with the attribute {key}. Open it with xarray, and "
-                "pass the values or save them unpacked."
-            )
-
-
-def gap_marks(attributes: Mapping[str, Any]) -> list[float]:
-    """The finite numbers that stand for a missing entry, by netCDF's convention."""
-    marks = (np.ravel(attributes.get(key, [])) for key in ("_FillValue", "missing_value"))
-    return [
-        x for mark in marks if mark.dtype.kind in "iuf" for x in mark[np.isfinite(mark)].tolist()
-    ]
-
-
-def require_no_gap(tile: Array, marks: list[float], rows: slice, cols: slice, path: Path) -> None:
-    for mark in marks:
-        for row, col in np.argwhere(tile == mark)[:1]:
-            raise InputError(
-                f"Entry ({rows.start + row}, {cols.start + col}) of {str(path)!r} is {mark:g}, "
-                "which the file declares to mean a missing value. Fill it in."
-            )
 
 
 def sparse_matrix(sparse: Any) -> Matrix:

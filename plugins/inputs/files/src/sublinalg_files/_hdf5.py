@@ -1,9 +1,10 @@
-"""HDF5 files, MATLAB's v7.3 among them. Dense arrays are read on demand.
+"""HDF5 files, among them netCDF-4, AnnData's and MATLAB's v7.3. Arrays are read on demand.
 
 A file can name other files as the place of its data. None of those is ever opened.
 """
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import math
@@ -14,25 +15,25 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sublinalg import InputError, Matrix, as_matrix
+from sublinalg import InputError, Matrix
 from sublinalg.protocols import Array
+from sublinalg_files._cf import DEFAULT_FILLS, text
 from sublinalg_files._common import (
-    choose,
     damage,
-    gap_marks,
     library,
-    matrix_shape,
     quoted,
     require_dense_fits,
-    require_no_gap,
     require_sparse_fits,
-    require_unpacked,
     sparse_matrix,
 )
 from sublinalg_files._matlab import NUMERIC_CLASSES
+from sublinalg_files._named_arrays import chosen, described, matrix_at, named
+from sublinalg_files._stored import Box, Stored, flattened, plain_chunks
+from sublinalg_files._tree import Node, Tree
 
 _WHAT = "an HDF5 file"
-_PLAIN_PANEL = 2**16  # entries, for a contiguous array that cannot be mapped
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+_RENAMED = "_nc4_non_coord_"  # netCDF's prefix for a variable that has the name of a dimension
 
 
 def read(path: Path, variable: str | None) -> Matrix:
@@ -42,21 +43,38 @@ def read(path: Path, variable: str | None) -> Matrix:
         # chunk a row at a time, 30 times more slowly.
         file = stack.enter_context(h5py.File(path, "r", rdcc_nbytes=2**20))
         objects, external = _contents(h5py, file)
-        shapes = {name: shape for name, item in objects.items() if (shape := _shape(h5py, item))}
+        tree = _tree(h5py, file, objects, path)
         note = (
             f"{quoted(external[0])} is a link to another file: name that one." if external else ""
         )
-        name = choose(shapes, variable, note)
-        item = objects[name]
-        if isinstance(item, h5py.Group):
+        name = chosen(tree, variable, note)
+        if (shape := tree.nodes[name].shape) and isinstance(objects.get(name), h5py.Group):
             parts = {part: objects.get(f"{name}/{part}") for part in ("data", "ir", "jc")}
-            return _sparse(shapes[name], parts)
-        dataset = _Dataset(item, path)
-        if (mapped := dataset.mapped(h5py)) is not None:
-            return as_matrix(mapped)
-        matrix = dataset.chunked()
-        stack.pop_all()  # the file closes when the matrix is gone
+            return named(_sparse(shape, parts), name)
+        matrix = matrix_at(tree, name)
+        if matrix.access == "chunked":
+            stack.pop_all()  # the file closes when the matrix is gone
         return matrix
+
+
+def stored(dataset: Any) -> Stored:
+    """A dataset that the caller has opened, and so trusts: its data may lie in other files."""
+    if not dataset.id.valid:
+        raise InputError("The file of the dataset is closed. Keep it open while in use.")
+    return _Dataset(dataset, f"the dataset {quoted(dataset.name)}").stored()
+
+
+def of_dataset(dataset: Any) -> Matrix:
+    """An `h5py.Dataset`, read as it is by its path."""
+    h5py, array = library("h5py", "hdf5"), stored(dataset)
+    name, file = (dataset.name or "").lstrip("/"), dataset.file
+    if "DIMENSION_LIST" in dataset.attrs or "encoding-type" in dataset.attrs:  # it may have labels
+        with damage(_WHAT):
+            tree = _tree(h5py, file, _contents(h5py, file)[0], None)
+            if name in tree.nodes and not dataset.is_virtual:
+                matrix = flattened(array.decoded().padded(tree.nodes[name].shape or ()))
+                return described(matrix, tree, name)
+    return named(flattened(array.decoded()), name)
 
 
 def _contents(h5py: Any, file: Any) -> tuple[dict[str, Any], list[str]]:
@@ -100,21 +118,89 @@ def _numbers(values: Array) -> Array:
 
 
 def _shape(h5py: Any, item: Any) -> tuple[int, ...] | None:
-    """The shape of a numeric array, and None for anything else."""
-    kind = _matlab_class(item)
-    if kind not in (None, *NUMERIC_CLASSES) or "MATLAB_empty" in item.attrs:
-        return None
+    """The shape of an array, also of MATLAB's sparse one; None for a group."""
     if isinstance(item, h5py.Group) and "MATLAB_sparse" in item.attrs:
         if not isinstance(item.get("jc", getlink=True), h5py.HardLink):
             return None
         return int(np.ravel(item.attrs["MATLAB_sparse"])[0]), item["jc"].size - 1
-    if not isinstance(item, h5py.Dataset) or "MATLAB_sparse" in item.parent.attrs:
-        return None
-    if _numeric_dtype(item.dtype).kind not in "biufc":
+    if not isinstance(item, h5py.Dataset):
         return None
     if item.is_virtual:  # asking for its shape could open its sources
-        return item.id.get_create_plist().get_virtual_vspace(0).shape or None
-    return (item.shape[::-1] if kind else item.shape) if item.shape else None
+        return tuple(item.id.get_create_plist().get_virtual_vspace(0).shape or ())
+    return tuple(item.shape or ())[:: -1 if _matlab_class(item) else 1]
+
+
+def _is_numeric(h5py: Any, item: Any) -> bool:
+    if _matlab_class(item) not in (None, *NUMERIC_CLASSES) or "MATLAB_empty" in item.attrs:
+        return False
+    if not isinstance(item, h5py.Dataset):
+        return "MATLAB_sparse" in item.attrs
+    return "MATLAB_sparse" not in item.parent.attrs and _numeric_dtype(item.dtype).kind in "biufc"
+
+
+def _is_netcdf(dataset: Any) -> bool:
+    """Old versions of netCDF sign neither file nor variable, but they do set their fill value."""
+    if "_NCProperties" in dataset.file.attrs or "_nc3_strict" in dataset.file.attrs:
+        return True
+    if "_Netcdf4Coordinates" in dataset.attrs or "_Netcdf4Dimid" in dataset.attrs:
+        return True
+    default = DEFAULT_FILLS.get(dataset.dtype.str[1:])
+    return bool(default and "DIMENSION_LIST" in dataset.attrs and dataset.fillvalue == default)
+
+
+def _scales(file: Any, item: Any, names: dict[Any, str]) -> tuple[str | None, ...]:
+    """The names of the dimension scales of its axes, which are netCDF's coordinates."""
+    if text(item.attrs, "CLASS") == "DIMENSION_SCALE":
+        return (names.get(item.id),) if item.is_virtual or item.ndim == 1 else ()
+    try:
+        lists = item.attrs.get("DIMENSION_LIST", ())
+        return tuple(names.get(file[one[0]].id) if len(one) else None for one in lists)
+    except (KeyError, ValueError, TypeError, OSError):  # copied from a file, without its scales
+        return ()
+
+
+def _tree(h5py: Any, file: Any, objects: dict[str, Any], path: Path | None) -> Tree:
+    names = {item.id: name for name, item in reversed(objects.items())}
+    nodes, items = {"": Node(attributes=file.attrs)}, {}
+    for name, item in objects.items():
+        if text(item.attrs, "NAME").startswith(_BARE_DIMENSION):
+            continue
+        if posixpath.basename(name).startswith(_RENAMED):
+            name = name.replace(_RENAMED, "")
+        items[name], shape = item, _shape(h5py, item)
+        axes = _scales(file, item, names) if isinstance(item, h5py.Dataset) else ()
+        nodes[name] = Node(
+            attributes=item.attrs, shape=shape, is_numeric=_is_numeric(h5py, item), axes=axes
+        )
+
+    def open_array(name: str) -> Stored:
+        _require_own_data(items[name])
+        dataset = _Dataset(items[name], repr(str(path or file.filename)))
+        return dataset.stored(None if path is None else dataset.mapped(h5py, path))
+
+    return Tree(_at_full_length(nodes, items), open_array)
+
+
+def _at_full_length(nodes: dict[str, Node], items: dict[str, Any]) -> dict[str, Node]:
+    """In netCDF, an unlimited dimension is as long as its longest variable; others have gaps."""
+    sides = {
+        name: list(zip(node.axes, node.shape, strict=True))
+        for name, node in nodes.items()
+        if node.shape and len(node.axes) == len(node.shape)
+    }
+    lengths: dict[str | None, int] = {}
+    for axis, size in itertools.chain.from_iterable(sides.values()):
+        lengths[axis] = max(size, lengths.get(axis, 0)) if axis else 0
+    longer = {}
+    for name, pairs in sides.items():
+        shape = tuple(max(size, lengths[axis]) for axis, size in pairs)
+        if (
+            shape != nodes[name].shape
+            and all(size for _, size in pairs)
+            and _is_netcdf(items[name])
+        ):
+            longer[name] = dataclasses.replace(nodes[name], shape=shape)
+    return nodes | longer
 
 
 def _require_own_data(dataset: Any) -> None:
@@ -141,41 +227,42 @@ def _sparse(shape: tuple[int, ...], parts: dict[str, Any]) -> Matrix:
 
 
 class _Dataset:
-    """A dense array. MATLAB stores the transpose."""
+    """A dense array. MATLAB stores it with its axes in reverse."""
 
-    def __init__(self, dataset: Any, path: Path) -> None:
-        _require_own_data(dataset)
-        require_unpacked(dataset.attrs)
-        self._dataset, self._path, self._gap_marks = dataset, path, gap_marks(dataset.attrs)
-        self._dtype = _numeric_dtype(dataset.dtype)
-        self._shape = matrix_shape(dataset.shape, self._dtype)
+    def __init__(self, dataset: Any, subject: str) -> None:
+        self._dataset, self._subject = dataset, subject
+        self._shape, self._dtype = tuple(dataset.shape or ()), _numeric_dtype(dataset.dtype)
         self._transposed = _matlab_class(dataset) is not None
-        if dataset.id.get_storage_size() == 0:  # nothing but the header was ever written
+        if dataset.id.get_storage_size() == 0 and not dataset.is_virtual:  # only a header
             require_dense_fits(self._shape, self._dtype.itemsize)
+        require_dense_fits(dataset.chunks or (1,), self._dtype.itemsize)
+        self._require_filters()
 
-    def mapped(self, h5py: Any) -> Array | None:
+    def stored(self, mapped: Array | None = None) -> Stored:
+        order = -1 if self._transposed else 1
+        return Stored(
+            shape=self._shape[::order],
+            dtype=self._dtype,
+            read=self._read,
+            chunks=(self._dataset.chunks or plain_chunks(self._shape))[::order],
+            attributes=self._dataset.attrs,
+            is_netcdf=_is_netcdf(self._dataset),
+            mapped=mapped,
+        )
+
+    def mapped(self, h5py: Any, path: Path) -> Array | None:
         """The array as a memory map, if its entries lie in one piece and need no conversion."""
         dataset = self._dataset
-        if dataset.chunks or self._gap_marks or self._dtype != dataset.dtype:
+        if dataset.chunks or self._dtype != dataset.dtype or self._dtype.kind not in "biufc":
+            return None
+        if self._transposed and dataset.ndim > 2:  # its columns are not evenly spaced
             return None
         if dataset.id.get_storage_size() != dataset.nbytes or dataset.id.get_offset() is None:
             return None
-        if dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype, logical=True):
+        if not dataset.size or dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype, True):
             return None
-        array = np.memmap(self._path, self._dtype, "r", dataset.id.get_offset(), self._shape)
+        array = np.memmap(path, self._dtype, "r", dataset.id.get_offset(), self._shape)
         return array.T if self._transposed else array
-
-    def chunked(self) -> Matrix:
-        width = min(self._shape[1], _PLAIN_PANEL)
-        chunks = (
-            (*self._dataset.chunks, 1) if self._dataset.chunks else (_PLAIN_PANEL // width, width)
-        )
-        require_dense_fits(chunks[:2], self._dtype.itemsize)
-        self._require_filters()
-        (m, n), (height, width) = (
-            pair[:: -1 if self._transposed else 1] for pair in (self._shape, chunks[:2])
-        )
-        return Matrix.from_chunks(self._read, (m, n), dtype=self._dtype, chunks=(height, width))
 
     def _require_filters(self) -> None:
         settings = self._dataset.id.get_create_plist()
@@ -186,20 +273,22 @@ class _Dataset:
                     "hdf5plugin first, or write it again with gzip compression."
                 )
 
-    def _read(self, rows: slice, cols: slice) -> tuple[Array, int]:
-        spans = ((cols, rows) if self._transposed else (rows, cols))[: self._dataset.ndim]
-        with damage(_WHAT, repr(str(self._path))):
-            values = self._dataset[spans]
-            size = self._stored_bytes(spans) if self._dataset.chunks else values.nbytes
-        tile = _numbers(values).reshape(len(values), -1)
-        tile = tile.T if self._transposed else tile
-        require_no_gap(tile, self._gap_marks, rows, cols, self._path)
-        return tile, size
+    def _read(self, box: Box) -> tuple[Array, int]:
+        if not self._dataset.id.valid:
+            raise InputError(f"The file of {self._subject} is closed. Keep it open while in use.")
+        box = box[::-1] if self._transposed else box
+        with damage(_WHAT, self._subject[0].upper() + self._subject[1:]):
+            values = self._dataset[box]
+            size = (
+                self._stored_bytes(box) if self._dataset.chunks and values.size else values.nbytes
+            )
+        return _numbers(values).T if self._transposed else _numbers(values), size
 
-    def _stored_bytes(self, spans: tuple[slice, ...]) -> int:
+    def _stored_bytes(self, box: Box) -> int:
         steps = self._dataset.chunks
         corners = [
-            range(span.start, span.stop, step) for span, step in zip(spans, steps, strict=True)
+            range(span.start - span.start % step, span.stop, step)
+            for span, step in zip(box, steps, strict=True)
         ]
         if self._sizes is None:
             return math.prod((*map(len, corners), *steps, int(self._dataset.dtype.itemsize)))
