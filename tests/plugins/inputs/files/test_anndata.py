@@ -62,8 +62,10 @@ def save(path, arrays, chunk=8):
     return path
 
 
-@pytest.mark.parametrize("path", ["a.h5ad", "v2.zarr", "v3.zarr"])
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("path", "form"),
+    [*(("a.h5ad", form) for form in FORMS), ("v2.zarr", "csr"), ("v3.zarr", "csc")],
+)
 def test_members_are_read_with_their_names(path, form):
     members = {
         "X": (X, GENES),

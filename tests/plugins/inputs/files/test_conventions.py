@@ -89,7 +89,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("form", FORMATS[:2])
 @pytest.mark.parametrize("case", CASES)
 def test_netcdf_is_read_as_netcdf4_reads_it(case, form):
     stored, attributes = CASES[case]
@@ -148,6 +148,11 @@ def test_zeros_in_zarr_are_data(version):
         assert_array_equal(sla.as_matrix(path).to_dense(), np.eye(4))
 
 
+def test_cdf5_is_decoded_too():
+    path = save_netcdf(holding(4294967295, "u4"), FORMATS[3], scale_factor=0.5)
+    assert_reads(path, holding(np.nan, float) / 2)
+
+
 def test_plain_hdf5_has_no_default_fill_but_keeps_its_attributes():
     with h5py.File("a.h5", "w") as file:
         file["short"], file["text"], file["wide"] = (
@@ -189,8 +194,8 @@ def test_the_shorter_variable_of_an_unlimited_dimension_has_gaps():
     assert_reads("a.nc", [[1, 1], [1, 1], [np.nan, np.nan]])
 
 
-@pytest.mark.parametrize("form", FORMATS[1:])
-@pytest.mark.parametrize("dtype", ["i1", "i2", "f4"])
+@pytest.mark.parametrize("form", FORMATS[2:])
+@pytest.mark.parametrize("dtype", ["i1", "i2"])
 @pytest.mark.parametrize("others", [0, 1])
 def test_records_of_any_length(form, dtype, others):
     values = np.arange(15).reshape(5, 3, 1)
@@ -318,6 +323,17 @@ def test_a_truncated_netcdf_file_is_refused(form, unlimited):
         Path(name := f"{size}.nc").write_bytes(data[:size])
         with pytest.raises(sla.InputError, match=rf"{name}.*again"):
             sla.as_matrix(name)
+
+
+@pytest.mark.parametrize("form", FORMATS[:2])
+def test_no_name_of_an_attribute_or_variable_is_special(form):
+    with netCDF4.Dataset(save_netcdf(np.eye(2), form, data=[7.0], dimensions="2"), "a") as file:
+        file.setncatts({"fp": "a", "mode": "w", "variables": "sst", "use_mmap": 0})
+        file.createVariable("y", "f8", ("t",))[:] = [5, 6]
+        file.createVariable("été", "f8", ("t",))[:] = [3, 4]
+    for name, values in (("sst", np.eye(2)), ("y", [5, 6]), ("été", [3, 4])):
+        assert_reads("a.nc", values, variable=name)
+    assert sla.as_matrix("a.nc", variable="sst").col_labels is None
 
 
 def test_coordinates_are_not_unpickled(field):

@@ -29,7 +29,10 @@ _NO_LIMITS = -math.inf, math.inf
 
 def text(attributes: Mapping[str, Any], key: str) -> str:
     """The attribute, in whichever way its format stores text; "" if it is absent or no text."""
-    value = attributes.get(key)
+    try:
+        value = attributes.get(key)
+    except (OSError, TypeError):  # h5py has no dtype for it
+        return ""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, bytes):

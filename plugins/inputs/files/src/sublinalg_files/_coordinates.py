@@ -15,6 +15,7 @@ from sublinalg_files._stored import Stored
 from sublinalg_files._tree import Tree
 
 MOST_LABELS = 2**24  # on an axis; more would take longer to read than many a run
+_LARGEST_RECORDS = 2**28  # bytes
 _NAMING_ATTRIBUTES = ("bounds", "climatology", "coordinates", "grid_mapping")
 _MICROSECONDS = {
     "day": 86_400 * 10**6,
@@ -107,7 +108,10 @@ def labelled(matrix: Matrix, shape: Sequence[int], axes: Sequence[Array | None])
         return matrix.with_metadata(row_labels=rows)
     sides = zip(others, shape[1:], strict=True)
     fields = [np.arange(size) if axis is None else axis for axis, size in sides]
-    records = np.empty(shape[1:], [("", field.dtype) for field in fields])
+    record = np.dtype([("", field.dtype) for field in fields])
+    if math.prod(shape[1:]) * record.itemsize > _LARGEST_RECORDS:
+        return matrix.with_metadata(row_labels=rows)
+    records = np.empty(shape[1:], record)
     grids = np.meshgrid(*fields, indexing="ij", sparse=True)
     for name, grid in zip(records.dtype.names or (), grids, strict=True):
         records[name] = grid

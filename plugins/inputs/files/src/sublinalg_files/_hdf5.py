@@ -160,17 +160,22 @@ def _scales(file: Any, item: Any, names: dict[Any, str]) -> tuple[str | None, ..
 
 
 def _tree(h5py: Any, file: Any, objects: dict[str, Any], path: Path | None) -> Tree:
-    names = {item.id: name for name, item in reversed(objects.items())}
+    bare = {
+        n for n, item in objects.items() if text(item.attrs, "NAME").startswith(_BARE_DIMENSION)
+    }
+    # A dimension without coordinates gets a path at which no variable of its name can stand.
+    names = {item.id: name + "/" * (name in bare) for name, item in reversed(objects.items())}
     nodes, items = {"": Node(attributes=file.attrs)}, {}
     for name, item in objects.items():
-        if text(item.attrs, "NAME").startswith(_BARE_DIMENSION):
+        if name in bare:
             continue
         if posixpath.basename(name).startswith(_RENAMED):
             name = name.replace(_RENAMED, "")
         items[name], shape = item, _shape(h5py, item)
-        axes = _scales(file, item, names) if isinstance(item, h5py.Dataset) else ()
+        attributes = item.attrs or {}  # asking h5py for an absent one is slow
+        axes = _scales(file, item, names) if attributes and isinstance(item, h5py.Dataset) else ()
         nodes[name] = Node(
-            attributes=item.attrs, shape=shape, is_numeric=_is_numeric(h5py, item), axes=axes
+            attributes=attributes, shape=shape, is_numeric=_is_numeric(h5py, item), axes=axes
         )
 
     def open_array(name: str) -> Stored:

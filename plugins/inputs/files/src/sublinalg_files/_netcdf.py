@@ -21,6 +21,11 @@ from sublinalg_files._stored import Box, Stored, flattened, in_memory
 from sublinalg_files._tree import Node, Tree
 
 _WHAT = "a netCDF file"
+_NEEDED = {
+    *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
+    *("_Unsigned", "scale_factor", "add_offset", "units", "calendar"),
+    *("bounds", "climatology", "coordinates", "grid_mapping"),
+}
 _LOCK = threading.Lock()  # the C library allows one thread at a time
 
 
@@ -56,10 +61,21 @@ def _is_coordinate(name: str, arrays: dict[str, Stored], axes: dict[str, Any]) -
     return len(axes[name]) == 1 or arrays[name].dtype.kind == "S"
 
 
+class _Classic(scipy.io.netcdf_file):
+    """SciPy makes each attribute a member, so that one named "data" or "mode" replaces its own."""
+
+    def _read_att_array(self) -> dict[str, Any]:
+        given = super()._read_att_array()  # type: ignore[misc]
+        return {key: value for key, value in given.items() if key in _NEEDED}
+
+
 def _by_scipy(path: Path) -> Tree:
     # The map outlives the file. Once that is closed, SciPy no longer warns that the map is in use.
     with path.open("rb") as file:
-        opened: Any = scipy.io.netcdf_file(file, mmap=True)
+        try:
+            opened: Any = _Classic(file, mmap=True)
+        except MemoryError as error:
+            raise ValueError("its header declares more than the file holds") from error
     arrays, axes = {}, {}
     for spelled, one in opened.variables.items():
         name = _utf8(spelled)

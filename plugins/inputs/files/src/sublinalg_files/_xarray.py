@@ -33,7 +33,7 @@ def _entries(variable: Any) -> Matrix:
             data = variable.data
             return as_matrix(data.map_blocks(rest.applied, dtype=rest.dtype) if rest else data)
         chunks = tuple(map(max, variable.chunks))
-    elif getattr(variable, "_in_memory", False) or not variable.encoding:
+    elif not _is_in_a_file(variable):
         if isinstance(data := variable.data, np.ndarray) and rest.alters(data):
             return flattened(in_memory(data).changed(rest.applied, rest.dtype))
         return as_matrix(data[:, None] if data.ndim == 1 else data)
@@ -49,6 +49,12 @@ def _entries(variable: Any) -> Matrix:
 
     array = Stored(shape=variable.shape, dtype=variable.dtype, read=read, chunks=chunks or None)
     return flattened(array.changed(rest.applied, rest.dtype) if rest else array)
+
+
+def _is_in_a_file(variable: Any) -> bool:
+    """xarray has no public way to tell. If its private ones change, all is read by chunks."""
+    is_wrapped = type(getattr(variable, "_data", variable)).__module__.startswith("xarray.")
+    return is_wrapped and not getattr(variable, "_in_memory", False)
 
 
 def _dask_is_read(data: Any) -> bool:

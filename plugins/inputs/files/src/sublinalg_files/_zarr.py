@@ -157,8 +157,11 @@ def _attributes(array: Any) -> dict[str, Any]:
         attributes["_FillValue"] = complex(*map(_from_base64, mark))
     elif mark is not None:
         attributes["_FillValue"] = _from_base64(mark)
-    elif _AXES in attributes and getattr(getattr(array, "metadata", None), "zarr_format", 2) == 2:
-        attributes["_FillValue"] = array.fill_value
+    is_second = getattr(getattr(array, "metadata", None), "zarr_format", 2) == 2
+    # Beside an attribute, a fill value of 0 is no more than the library's default.
+    if is_second and _AXES in attributes and (mark is None or array.fill_value):
+        marks = attributes.get("_FillValue"), array.fill_value
+        attributes["_FillValue"] = [np.asarray(one).tolist() for one in marks if one is not None]
     return attributes
 
 
