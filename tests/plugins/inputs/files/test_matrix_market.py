@@ -82,7 +82,7 @@ def test_a_pattern(load):
         (MARKET.replace("1.5", "1,5"), "Line 4 is '1 1 1,5'"),
         (MARKET.replace("1.5", "1.5 2"), "Line 4"),
         (MARKET.replace("1.5", "nan"), "Line 4"),
-        (MARKET.replace("1 1 1.5", "0 1 1.5"), "out of bounds"),
+        (MARKET.replace("1 1 1.5", "0 1 1.5"), "Line 4: .*out of bounds"),
         (MARKET.replace("general", "symmetric"), "No 2 x 3 matrix"),
         (
             "%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1\n",

@@ -95,12 +95,13 @@ def test_each_type(load, kind, body, expected):
     "data",
     [
         CREATED + SPARSE,
+        f"*** Results\n{SPARSE}",
         SPARSE.strip().replace("#", "%"),
         SPARSE.replace("\n", "\r\n").encode("utf-8-sig"),
         SPARSE.encode("utf-16"),
         gzip.compress((CREATED + SPARSE).encode(), mtime=0),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_a_sparse_matrix_is_no_table(load, name, data):
     assert_array_equal(load(data, name).to_dense(), np.pad(np.diag([3, 2, 1]), ((0, 2), (0, 1))))

@@ -46,7 +46,8 @@ def _declaration(header: Header) -> bytes:
     else:  # as one column, the entries are stored in the order in which they come
         kind = f"array {field} {header.symmetry}"
         sizes = f"{m * n} 1" if header.symmetry == "general" else f"{m} {n}"
-    return f"%%MatrixMarket matrix {kind}\n{sizes}\n".encode()
+    comments = "%\n" * min(header.line - 2, 2**20)  # so that it numbers the lines as the file does
+    return f"%%MatrixMarket matrix {kind}\n{comments}{sizes}\n".encode()
 
 
 class _Stream:

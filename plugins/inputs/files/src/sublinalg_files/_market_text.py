@@ -26,9 +26,9 @@ _NUMBER = r"-?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:e[-+]?+[0-9]++)?+"
 _IGNORED = re.compile(r"^[ \t]*+(?:%.*+)?+$", re.MULTILINE)
 _SIGN = re.compile(r"\+(?<!\S\+)(?=[0-9.])")
 _SPELLINGS = str.maketrans("dDE\xa0\u2212\f\v", "eee -  ", "\ufeff")
-_BLOCK = 2**20  # bytes
+_BLOCK = 2**21  # bytes
 _LONGEST_LINE = 2**26
-_BLOCKS_PER_EVENT = 16
+_BLOCKS_PER_EVENT = 8
 
 
 class Header(NamedTuple):

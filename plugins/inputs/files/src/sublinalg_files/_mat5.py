@@ -99,7 +99,8 @@ class _Variable:
         if self._stream is not None:
             self.skip_to(self.stop)
             rest = self._stream.unconsumed_tail + self._file.read(min(self._left, _STEP))
-            self._stream.decompress(rest, _STEP)
+            if len(self._stream.decompress(rest, _STEP)) >= 8:  # less is padding
+                raise ValueError("a variable is longer than it declares")
 
     def numbers(self, codes: str) -> tuple[int, ...]:
         return struct.unpack(self.order + codes, self.read(struct.calcsize(self.order + codes)))

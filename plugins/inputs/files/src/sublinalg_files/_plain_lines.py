@@ -25,16 +25,15 @@ def plain_lines(block: bytes, indices: int, values: int) -> int | None:
     padded = np.empty(len(text) + _WORD - len(text) % _WORD, bool)
     flags, padded[len(text) :] = padded[: len(text)], False
 
-    def where(compare: np.ufunc, character: int) -> Array:
-        compare(text, character, out=flags)
+    def where(compare: np.ufunc, code: int, codes: Array = text) -> Array:
+        compare(codes, code, out=flags)
         return np.packbits(padded, bitorder="little").view("<u8")
 
     def among(characters: bytes) -> Array:
         found = [where(np.equal, one) for one in characters if one in block]
         return functools.reduce(operator.ior, found) if found else np.zeros_like(digit)
 
-    digit = where(np.greater_equal, ord("0"))
-    digit &= where(np.less_equal, ord("9"))
+    digit = where(np.less, 10, np.subtract(text, ord("0"), out=flags.view(np.uint8)))
     space, end = among(b" \t"), among(b"\n")
     at = _sum(end, end)
     at[0] |= 1

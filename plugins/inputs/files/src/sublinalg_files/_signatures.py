@@ -7,7 +7,7 @@ import zlib
 
 _EXPANDED = 2**13
 _KEY = r"[ \t]*+[#%]++[ \t]*+"
-_COMMENTS = r"(?:[ \t]*+(?:[#%A-Za-z][^\0\n]*+)?+\n)*?"  # or titles
+_COMMENTS = r"(?:[ \t]*+(?:[^-+.0-9\0\n][^\0\n]*+)?+\n)*?"  # or titles
 _CREATED = re.compile(rf"\s*+{_KEY}Created by Octave.*\n{_COMMENTS}{_KEY}name:.*\n\s*+{_KEY}type:")
 # A table's comments may give a name and a type too, so what follows them must be Octave's.
 _VARIABLE = re.compile(
