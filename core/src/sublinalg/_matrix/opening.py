@@ -39,8 +39,9 @@ class Format(Protocol):
     """A file format. One that recognizes a file comes before one that only has its suffix.
 
     Every format is asked about every path, so its module should import its library late. One that
-    lives in folders has `markers`, the names of files of which such a folder holds one.
+    lives in folders has `markers`, patterns for files of which such a folder holds one.
     One that reads tables has `open_table(path, variable, options)` too, which is then preferred.
+    One that has `may_be(head)` is tried on the files that it may be, and that no format claims.
     """
 
     @property
@@ -96,10 +97,10 @@ def _format_of(path: Path) -> Format | None:
         except PluginError as error:
             warnings.warn(f"{error} Continuing without it.", RuntimeWarning, stacklevel=2)
             continue
-        marks = (path / marker for marker in getattr(one, "markers", ()))
+        marks = (file for marker in getattr(one, "markers", ()) for file in path.glob(marker))
         sure = one.recognizes(head) if is_file else any(map(Path.is_file, marks))
         ending = max((len(s) for s in one.suffixes if path.name.lower().endswith(s)), default=0)
-        if sure or ending:
+        if sure or ending or (is_file and hasattr(one, "may_be") and one.may_be(head)):
             claims.append(((bool(sure), ending), name, one))
     best = [claim for claim in claims if claim[0] == max(strength for strength, *_ in claims)]
     if len(best) > 1:

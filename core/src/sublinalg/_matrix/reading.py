@@ -65,10 +65,10 @@ class ReadOptions:
             raise InputError("No column is left. Choose one, or drop fewer.")
         return chosen, set(categorical) - dropped
 
-    def names(self, label: str, labels: Sequence[str]) -> bool:
-        """Whether `columns` or `categorical` ask for this one of the labels by its name."""
-        wanted = _split((*(self.columns or ()), *(self.categorical or ())), labels)
-        return label.casefold() in {one.casefold() for one in wanted if isinstance(one, str)}
+    def mentioned(self, labels: Sequence[str]) -> set[int | str]:
+        """The names, in lower case, and indices in `columns`, `drop` and `categorical`."""
+        wanted = (*(self.columns or ()), *(self.drop or ()), *(self.categorical or ()))
+        return {one.casefold() if isinstance(one, str) else one for one in _split(wanted, labels)}
 
     def _further(self) -> "ReadOptions":
         return attrs.evolve(self, columns=None, drop=None, categorical=None, is_further=True)
@@ -106,6 +106,8 @@ class Reading:
     """How many rows `missing="drop"` left out; None without that option."""
     kept_rows: Array | None = None
     """Where the other rows stood, if it left out any."""
+    empty_rows: Array | None = None
+    """Without that option, where the rows stood that were skipped for having nothing in them."""
     kept_columns: Array | None = None
     """Where the columns of an array stood, if some are left out."""
     is_table: bool = False

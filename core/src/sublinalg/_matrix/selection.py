@@ -90,6 +90,7 @@ def aligned(A: Matrix, **others: Matrix) -> list[Matrix]:
                     )
                 )
             other = _with_rows(other, np.flatnonzero(other.missing_counts()[0] == 0))
+        _require_same_gaps(A, other, name)
         _require_same_length(A, other, name)
         matrices.append(other)
     if any(matrix.reading.kept_rows is not None for matrix in matrices):
@@ -102,6 +103,19 @@ def aligned(A: Matrix, **others: Matrix) -> list[Matrix]:
     for name, other in zip(others, matrices[1:], strict=True):
         _require_same_order(matrices[0], other, name)
     return matrices
+
+
+def _require_same_gaps(A: Matrix, other: Matrix, name: str) -> None:
+    """Empty rows that were skipped in different places would put the rest out of step."""
+    ours, theirs = (() if (x := one.reading.empty_rows) is None else x for one in (A, other))
+    if (len(ours) and len(theirs)) or A.shape[0] != other.shape[0]:
+        for row in np.setxor1d(ours, theirs)[:1].astype(int):
+            if row - np.searchsorted(ours, row) < max(A.shape[0], other.shape[0]):
+                empty, full = ("A", name) if row in ours else (name, "A")
+                raise InputError(
+                    f"Row {row + 1} of the numbers is empty in {empty}, and not in {full}. Fill it "
+                    'in, or leave it out of both with --missing drop (in Python, missing="drop").'
+                )
 
 
 def _require_same_length(A: Matrix, other: Matrix, name: str) -> None:

@@ -48,7 +48,7 @@ def as_columns(b: Any, matrix: Matrix) -> tuple[Matrix, bool]:
     if callable(b):
         return _from_function(b, rows)
     if not isinstance(b, np.ndarray | list | tuple) and (found := ask_plugins(b, None, how)):
-        return found, len(getattr(b, "shape", ())) == 1
+        return found, len(getattr(b, "shape", ())) < 2 and found.shape[1] == 1
     array = numeric_array(with_nan(b) if drops else b, "b")
     if array.ndim not in (1, 2) or array.size == 0:
         raise InputError(f"b has shape {array.shape}. Give a vector, or one in each column.")

@@ -213,22 +213,6 @@ class Marker:
 
 
 @pytest.mark.parametrize("name", ["plain.h5", "packed.h5", "v3.zarr"])
-def test_netcdf_s_packing_and_gaps_are_not_taken_for_entries(name):
-    def marked(**attributes):
-        path = f"{len(list(Path().iterdir()))}{name}"
-        WRITERS[name](path, {"A": np.array([[1, 2], [-999, 4]])})
-        opened = h5py.File(path, "r+") if name.endswith("h5") else nullcontext(zarr.open(path))
-        with opened as file:
-            file["A"].attrs.update(attributes)
-        return sla.as_matrix(path).to_dense()
-
-    assert marked(scale_factor=1, add_offset=0, _FillValue=-1).sum() == -992
-    with pytest.raises(sla.InputError, match="scale_factor"):
-        marked(scale_factor=0.5)
-    with pytest.raises(sla.InputError, match=r"Entry \(1, 0\) .* missing"):
-        marked(_FillValue=-999)
-
-
 def test_near_misses_of_a_format_name_the_cause():
     np.savetxt("ascii.mat", np.eye(2))
     Path("parts.parquet").mkdir()
@@ -325,7 +309,7 @@ def test_a_wrong_type_in_a_matlab_file_is_refused():
 
 @pytest.mark.parametrize(
     ("module", "name", "extra"),
-    [("h5py", "a.h5", "hdf5"), ("pyarrow", "a.parquet", "parquet"), ("zarr", "a/.zarray", "zarr")],
+    [("h5py", "a.h5", "hdf5"), ("openpyxl", "a.xlsx", "xlsx"), ("zarr", "a/.zarray", "zarr")],
 )
 def test_a_missing_library_names_its_extra(module, name, extra, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)

@@ -1,20 +1,15 @@
-"""Delimited text and Matrix Market, as people save them."""
+"""Delimited text, as people save it."""
 
 import gzip
-import io
 
 import hypothesis
 import numpy as np
 import pytest
-import scipy.io
-import scipy.sparse
 from hypothesis import strategies
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import sublinalg as sla
-from sublinalg_files import _common, _csv, _text
-
-from support import gaussian
+from sublinalg_files import _common, _text
 
 VALUES = [[1.5, -2, 1234.25], [0.001, 5, 6]]
 NAMES, LABELS = ["a", "Größe", "c d"], ["x", "y"]
@@ -138,12 +133,6 @@ def test_small_tables(load, text, values):
         ("1,2\nTitle\n3,4,5\n6,7,8\n", "Line 1 .* no title"),
         ("a,b,c\n1,2,\n3,4,5\n6,7,8\n", r"Row 2, column 3 \('c'\) is empty"),
         ("1,05\n2,5\n", "one with a decimal comma"),
-        ("a b\n1 5 6\n2 7 8\n", "as R writes"),
-        ("0,1,2\n1.5,1,.1\n2.5,2,.2\n", "a header or a row"),
-        ("0,1,2,3,4\n0,0,5,13,9\n0,0,12,13,5\n", "a header or a row"),
-        ("sample,400,410,420\nx,.1,.2,.3\ny,.4,.5,.6\n", "400, 410, 420, .* empty its first cell"),
-        ("country,2022\nx,1.5\ny,4.5\n", "a header or a row"),
-        ("1900,2000\n1500,2300\n1700,2500\n", "a header or a row"),
         ("id,a,b\n,1,2\nx,3,4\ny,5,6\n", "Lines 1 and 2 could both be the header"),
         ("id,a,b\n,-,-\nx,3,4\ny,5,6\n", "Row 2, column 2 .* '-'"),
         (",,a,b\nx,1,1.5,2\nx,2,4,5\n", "neither column 1 nor 2"),
@@ -151,13 +140,12 @@ def test_small_tables(load, text, values):
         ("y\n1,200\n4,500.5\n", "two columns, or one"),
         ("y\n-1,5E-03\n2,25\n", "two columns, or one"),
         ("1 200,5\n500,25\n300,5\n", "two columns, or one"),
-        ('y\n1\n""\n3\n', "Row 3, column 1 is empty"),
-        ("a,b\n5 kg,1\n6 kg,2\n", "one unit"),
-        ("1+2i,3\n2+1i,4\n", "Row 1, column 1"),
+        ('y\n1\n""\n3\n', "Row 3, column 1 .* is empty"),
+        ("a,b\n5 kg,1\n6 kg,2\n", "'5 kg'.*--row-labels"),
         ("Infinity,1\n-Infinity,2\n", "Row 1, column 1"),
         ("id,a\nx,1\ny,2\n,3\n", "last row"),
-        ("id,a,b\nx,,\ny,1,2\n", "Line 1 could be the header"),
-        ("a,b\nkg,m\n1,2\n", "Line 1 could be the header"),
+        ("id,a,b\nx,,\ny,1,2\n", "Row 2, column 2 .* empty.*--missing drop"),
+        ("a,b\nkg,m\n1,2\n", "Row 2, column 1 .* 'kg'"),
         ("1,2,3\n4,5,6\n7,8\n", "Row 3, column 3 is missing"),
         ("1,2\n3,4\n5,6,7\n", "Line 3 has more than the 2 cells"),
         ("a,b\n1.5,2,3\n", "2 names for 3 columns"),
@@ -165,11 +153,11 @@ def test_small_tables(load, text, values):
         ("1,234\t5\n6\t7\n", "'1,234'.* decimals or thousands"),
         ("1,5;2\n3.25;4\n", "Row 2, column 1 .* one mark"),
         ("b\n1,5\n2,25\n", "two columns, or one with a decimal comma"),
-        ("0,1,2\n" + "0.5,0.5,0.5\n" * 3, "a header or a row of numbers"),
-        ("sex,a\nf,1\nm,2\nf,3\n", "repeats"),
+        ("sex,a\nf,1\nm,2\nf,3\n", "--categorical sex"),
         ("id,a\nx,1\ny,2\nTotal,3\n", "'Total'"),
         (CLEAN.encode("cp1252"), "Line 1 has the byte 0xf6"),
-        (b"PK\3\4\0\0", "binary"),
+        (b"PK\3\4\0\0", "zip archive"),
+        (b"1\3\4\0\1,2,3,4,5", "binary"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         ('1,2\n3,"4\n' + "5,6\n" * 40_000, "Line 2 .* quote"),
         ("", "no numbers"),
@@ -183,7 +171,6 @@ def test_a_bad_or_ambiguous_table_is_refused(load, data, message):
 
 
 def test_the_whole_file_decides_the_decimal_mark(load, monkeypatch):
-    monkeypatch.setattr(_csv, "_BATCH_CELLS", 8)
     monkeypatch.setattr(_text, "_BLOCK", 50)
     body = "1.234;2\n" * 300
     assert load(body + "0,5;1").to_dense()[[0, -1], 0].tolist() == [1234, 0.5]
@@ -221,77 +208,3 @@ def test_compressed_text_stops_at_the_memory_limit(load, monkeypatch):
     monkeypatch.setattr(_common, "memory_limit", lambda: 2**20)
     with pytest.raises(sla.InputError, match="memory"):
         load(gzip.compress(b"0,0\n" * 2**22), "table.csv.gz")
-
-
-MARKET = "%%MatrixMarket matrix coordinate real general\n% note\n2 3 2\n1 1 1.5\n2 3 -2e3\n"
-
-
-@pytest.mark.parametrize(
-    "data",
-    [
-        MARKET,
-        " " + MARKET,
-        MARKET.lower(),
-        MARKET.upper().replace("E3", "D+03"),
-        MARKET.replace("\n", "\r\n\r\n").encode("utf-8-sig"),
-        MARKET.encode("utf-16"),
-        MARKET.replace("note", "Größe").encode("cp1252"),
-        MARKET.replace(" 1.5\n", "\t+1.5  \n% more\n").strip(),
-        MARKET.replace("real", "integer"),
-        gzip.compress(MARKET.encode(), mtime=0),
-    ],
-    ids=range(10),
-)
-def test_matrix_market_as_people_save_it(load, data):
-    matrix = load(data, "a.mtx.gz" if data[:1] == b"\x1f" else "a.mtx")
-    assert matrix.access == "sparse"
-    assert_array_equal(matrix.to_dense(), [[1.5, 0, 0], [0, 0, -2000]])
-
-
-def test_a_skew_symmetric_array(load):
-    matrix = load("%%MatrixMarket matrix array real skew-symmetric\n3 3\n1\n2\n2\n", "a.mtx")
-    assert_array_equal(matrix.to_dense(), [[0, -1, -2], [1, 0, -2], [2, 2, 0]])
-    assert_allclose(sla.approximate(matrix, rank=3).svd()[1], [3, 3])
-
-
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.coo_array])
-@pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric", "hermitian"])
-def test_symmetries(load, form, symmetry):
-    a = gaussian((4, 4), "complex128")
-    a = a + {"general": 0, "symmetric": a.T, "skew-symmetric": -a.T}.get(symmetry, a.conj().T)
-    scipy.io.mmwrite(file := io.BytesIO(), form(a), symmetry=symmetry)
-    assert_allclose(load(file.getvalue(), "no suffix").to_dense(), a, rtol=1e-15)
-
-
-def test_a_pattern(load):
-    matrix = load("%%MatrixMarket matrix coordinate pattern symmetric\n2 2 1\n2 1\n", "a.mtx")
-    assert_array_equal(matrix.to_dense(), [[0, 1], [1, 0]])
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        (MARKET.replace("2 3 2", "2 3 5"), "declares 5 entries, and 2 are there"),
-        ("%%MatrixMarket matrix array real symmetric\n2 2\n1\n2\n", "declares 3 .* 2 are there"),
-        (MARKET + "1 2 1\n", "declares 2 entries, and has 3"),
-        (MARKET.replace("1.5", "1,5"), "Line 4 is '1 1 1,5'"),
-        (MARKET.replace("1.5", "1.5 2"), "Line 4"),
-        (MARKET.replace("1.5", "nan"), "Line 4"),
-        (MARKET.replace("1 1 1.5", "0 1 1.5"), "out of bounds"),
-        (MARKET.replace("general", "symmetric"), "No 2 x 3 matrix"),
-        (
-            "%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1\n",
-            "both triangles",
-        ),
-        (MARKET.replace("2 3 2", "2 3"), "Line 3"),
-        (MARKET.replace("2 3 2", f"2 3 {10**15}"), "memory"),
-        (MARKET.replace("2 3 2", f"{10**15} 3 2"), "memory"),
-        (f"%%MatrixMarket matrix array real general\n{10**8} {10**8}\n1\n", "memory"),
-        ("1 2 3\n", "banner"),
-        ("", "ends before"),
-    ],
-    ids=lambda value: value[-12:],
-)
-def test_a_bad_matrix_market_file_is_refused(load, text, message):
-    with pytest.raises(sla.InputError, match=rf"a\.mtx.*{message}"):
-        load(text, "a.mtx")

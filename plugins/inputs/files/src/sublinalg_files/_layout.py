@@ -1,109 +1,36 @@
 """Where the numbers stand in a text table, as its first lines show it.
 
-Whatever could be read in two ways that give different matrices is refused.
+Of two readings the likelier is taken, with a doubt to warn of. What no option settles is refused.
 """
 
 import collections
-import csv
-import itertools
 import re
-from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from sublinalg import InputError
+from sublinalg.protocols import ReadOptions
+from sublinalg_files import _first_column, _numeric_names
 from sublinalg_files._common import quoted
-from sublinalg_files._numbers import is_missing, is_number, is_text, looks_numeric
-from sublinalg_files._numeric_names import are_names, is_index
+from sublinalg_files._delimiter import JUDGED_CELLS, Row, are_numbers, is_comment
+from sublinalg_files._first_column import MARKS, Verdict, are_words, is_index
+from sublinalg_files._numbers import is_missing, is_text, looks_numeric
 
-_DELIMITERS = "\t;|, "  # of equally good ones, the first is taken
-_UNNAMED = ("", "Unnamed: 0")  # the latter once pandas has read its own index as a column
-_JUDGED_CELLS = 64  # of each row, to keep wide tables quick
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
+_SETTLE_HEADER = "Settle it with --header or --no-header (in Python, header=True or False)."
 
 
 class Layout(NamedTuple):
     first_line: int
     """Of the numbers."""
     columns: slice
-    """The cells of a row that hold numbers. The one before holds its label, if it has one."""
-    has_labels: bool
+    """The cells of a row that hold data. The one before holds its label, if it has one."""
     names: list[str] | None
-    labels_are_guessed: bool
-    """Nothing but its text marks the first column as labels."""
-
-
-def rows_of(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterator[Row]:
-    """The rows that are not blank. A space stands for any run of white space."""
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            if any(map(str.strip, cells)):
-                yield Row(line, cells)
-            line = reader.line_num + 1
-    except csv.Error as error:
-        if strict:
-            raise InputError(
-                f"Line {line} starts a cell that does not end ({error}). Close its quote."
-            ) from error
-
-
-def find_delimiter(lines: list[str]) -> str:
-    """The one that splits most lines and makes numbers of the most text; or as `sep=` says."""
-    if lines and (declared := re.fullmatch(r'"?sep=([^\w"])"?\s*', lines[0], re.IGNORECASE)):
-        return declared[1]
-    lines = [line[: 32 * _JUDGED_CELLS] for line in lines if not is_comment([line])]
-
-    def merit(delimiter: str) -> int:
-        rows = [row.cells for row in rows_of(lines, delimiter, strict=False)]
-        with_digits = [cells for cells in rows if re.search("[0-9]", "".join(cells))]
-        if 2 * sum(len(cells) > 1 for cells in with_digits) <= len(with_digits):
-            return -1
-        cells = itertools.chain.from_iterable(with_digits)
-        return sum(len(cell.strip()) for cell in cells if looks_numeric(cell))
-
-    merits = {delimiter: merit(delimiter) for delimiter in _DELIMITERS}
-    best, second = sorted(merits, key=merits.__getitem__, reverse=True)[:2]
-    if best == " " and merits[second] > 0 and _spaces_split_labels(lines):
-        return second
-    return best if merits[best] > 0 or (merits[best] == 0 and best != " ") else ","
-
-
-def _spaces_split_labels(lines: list[str]) -> bool:
-    """Whether spaces only break up names and labels, such as `Sample 1` or `2 Jan`."""
-    rows = [row.cells[:_JUDGED_CELLS] for row in rows_of(lines, " ", strict=False)]
-    firsts = [cells[0] for cells in rows]
-    if _are_words(firsts) and len(set(firsts)) < len(firsts):
-        return True
-    # The lower half is below any title or header.
-    if not any(" " in line.strip() for line in lines[len(lines) // 2 :]):
-        return True
-    return any(not all(map(is_number, cells[1:])) for cells in rows[len(rows) // 2 :])
-
-
-def with_corner(lines: list[str], delimiter: str) -> list[str]:
-    """Add the empty name that R's `write.table` leaves out above its quoted row numbers."""
-    space = re.escape(delimiter)
-    names = rf'"[^"]*"(?:{space}"[^"]*")*\n'
-    if len(lines) > 1 and re.fullmatch(names, lines[0]):
-        cells = lines[0].count('"') // 2
-        if re.fullmatch(rf'"[0-9]+"(?:{space}[^"{space}\n]+){{{cells}}}\n', lines[1]):
-            return [f'""{delimiter}{lines[0]}', *lines[1:]]
-    return lines
-
-
-def is_comment(cells: list[str]) -> bool:
-    """A row label may start with # too, but is followed by numbers; and so does #N/A."""
-    if not cells[0].lstrip().startswith("#") or is_missing(cells[0]):
-        return False
-    others = _filled(cells[1:])
-    return cells[0].strip() == "#" or not (others and all(map(looks_numeric, others)))
+    header_line: int | None
+    first_column: Verdict
+    label_name: str | None
+    starts_with_text: bool
+    titles: int
+    """The other lines above the numbers."""
+    doubts: list[str]
 
 
 def _filled(cells: list[str]) -> list[str]:
@@ -116,58 +43,125 @@ def _extent(cells: list[str]) -> int:
 
 
 def _numbers_in(cells: list[str]) -> int:
-    return sum(map(looks_numeric, _filled(cells)[:_JUDGED_CELLS]))
+    return sum(map(looks_numeric, _filled(cells)[:JUDGED_CELLS]))
 
 
-def find_layout(sample: list[Row], delimiter: str) -> Layout:
+def find_layout(sample: list[Row], delimiter: str, options: ReadOptions) -> Layout:
     rows = [Row(row.line, [cell.strip() for cell in row.cells]) for row in sample]
+    rows = [row for row in rows if any(row.cells)]
+    start, width = _start(rows, delimiter)
+    above, body = rows[:start], [row for row in rows[start:] if not is_comment(row.cells)]
+    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in body)
+    doubts: list[str] = []
+    header = _header(above, body, slice(margin, width), delimiter, options, doubts)
+    if header is not None:  # a named column is part of the table, even if it is empty
+        margin = min(margin, next(place for place, cell in enumerate(header.cells) if cell))
+    _require_only_titles(above, header is not None, width - margin)
+    if header is None and delimiter == "," and options.header == "auto":
+        _require_no_decimal_commas(above, body)
+    if not body:
+        raise InputError("It has a header, and no numbers below. Give it a row.")
+
+    firsts = [cell for row in body for cell in row.cells[margin : margin + 1]]
+    names = header and _names(header, firsts, slice(margin, width), delimiter, options, doubts)
+    width = margin + len(names) if names else width
+    first = Verdict(False)
+    if width > margin + 1:
+        first = _first_column.judge(names, firsts, options)
+        if not names and first.doubt and _is_regular(body, margin + 1):
+            first = Verdict(False)
+    elif options.row_labels is True and not options.is_further:
+        raise InputError("It has one column, which cannot be row labels. Leave out --row-labels.")
+    doubts += [first.doubt] if first.doubt else []
+    # Empty rows below a header are rows of the table. Without one, they may be a margin.
+    top = max((row.line for row in (*above, header) if row and row.line < body[0].line), default=0)
+    begins = top + 1 if header or options.missing == "drop" else body[0].line
+    return Layout(
+        first_line=next(row.line for row in sample if row.line >= begins),
+        columns=slice(margin + first.is_labels, width),
+        names=names[first.is_labels :] if names else None,
+        header_line=header.line if header else None,
+        first_column=first,
+        label_name=(names[0] if names else "") if first.is_labels else None,
+        starts_with_text=first.is_labels or are_words(firsts),
+        titles=sum(not header or row.line != header.line for row in above),
+        doubts=doubts,
+    )
+
+
+def _is_regular(body: list[Row], place: int) -> bool:
+    """Whether a column goes in even steps, as all do in a matrix such as i + j."""
+    cells = [cell for row in body for cell in row.cells[place : place + 1]]
+    return len(set(map(abs, _first_column.steps(_first_column.integers(cells))))) == 1
+
+
+def _start(rows: list[Row], delimiter: str) -> tuple[int, int]:
+    """The first row that is no title or line of words, and the number of cells in a row."""
     numeric = [row for row in rows if _numbers_in(row.cells) and not is_comment(row.cells)]
+    extents = collections.Counter(_extent(row.cells) for row in numeric)
+    width = max(extents, key=lambda extent: (extents[extent], extent), default=2)
+    # A line of words over rows as long as itself settles it, whatever text and gaps they hold.
+    last = rows.index(numeric[0]) if numeric else len(rows) - 1
+    for place in range(last if delimiter != " " else 0):
+        row, below = rows[place : place + 2]
+        is_full = _extent(row.cells) >= width and all(map(is_text, row.cells[1:][:JUDGED_CELLS]))
+        is_over = row.line + 1 == below.line and len(row.cells) == len(below.cells) > 1
+        if is_full and is_over and not (is_comment(row.cells) or is_comment(below.cells)):
+            return place + 1, len(row.cells)
     if not numeric:
         raise InputError(
             "Its first lines hold no numbers. Save a table of them, separated by commas, "
             "semicolons, tabs or spaces."
         )
-    extents = collections.Counter(_extent(row.cells) for row in numeric)
-    width = max(extents, key=lambda extent: (extents[extent], extent))
     start = rows.index(next(row for row in numeric if _extent(row.cells) >= width))
     # A title or a note may hold a number, and by chance be as wide as the table.
     texts = (row for row in rows[start:] if not _is_prose(row.cells, numeric[-1].cells))
     start = rows.index(next(texts, rows[start]))
     while start and _has_gaps(rows[start - 1].cells, numeric[-1].cells):
         start -= 1
-    above, body = rows[:start], [row for row in rows[start:] if not is_comment(row.cells)]
-    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in body)
+    return start, width
 
-    header: Row | None
+
+def _header(
+    above: list[Row],
+    body: list[Row],
+    span: slice,
+    delimiter: str,
+    options: ReadOptions,
+    doubts: list[str],
+) -> Row | None:
+    """Take the line that names the columns out of `above` or `body`, if there is one."""
+    margin, width = span.start, span.stop
     first, *rest = (row.cells[margin : _extent(row.cells)] or [""] for row in body)
-    headed = bool(above) and _is_full_header(above[-1], body[0], margin, width)
-    if are_names(first, rest, body[0].line, headed=headed):
-        if headed and not is_comment(above[-1].cells):
+    verdict = _numeric_names.judge(first, rest) if options.header is not False else "data"
+    if above and _is_full_header(above[-1], body[0], margin, width):
+        is_rival = verdict == "names" and not is_comment(above[-1].cells)
+        if is_rival and not first[0] and options.header == "auto":
             raise InputError(
                 f"Lines {above[-1].line} and {body[0].line} could both be the header. Keep one, "
-                "with a blank line below a title, and give each row of numbers its label."
+                "or take the upper one with --header (header=True)."
             )
-        header, body = body[0], body[1:]
-    else:
-        firsts = [row.cells[margin] for row in body]
-        labelled = _are_words(firsts) or is_index(firsts, 1)
-        header = _take_header(above, margin, width, delimiter, labelled)
-        if header and delimiter == " " and len(header.cells) < width and not _are_words(firsts):
-            raise InputError(
-                f"Line {header.line} could be a title, or a header over numbered rows as R writes "
-                "it. Start a title with #, or save the table with commas."
-            )
-    if header is not None:  # a named column is part of the table, even if it is empty
-        margin = min(margin, next(place for place, cell in enumerate(header.cells) if cell))
-    _require_only_titles(above, header is not None, width - margin)
-    if header is None and delimiter == ",":
-        _require_no_decimal_commas(above, body)
-    return _columns(header, body, margin, width)
+        verdict = "data" if is_rival or verdict != "names" else verdict
+    firsts = [cell for row in body for cell in row.cells[margin : margin + 1]]
+    labelled = are_words(firsts) or is_index(firsts) or options.row_labels is True
+    is_named = verdict in ("names", "likely names")
+    header = None if is_named else _take_header(above, margin, width, delimiter, labelled)
+    if header and options.header is False and not options.is_further:
+        if not above or above[-1].line != header.line:  # or else it is a comment
+            body.insert(0, header)
+        return None
+    if header is None and options.header == "auto" and verdict.startswith("likely"):
+        doubts.append(
+            f"Line {body[0].line} ({quoted(', '.join(first[:4]))}{', ...' * (len(first) > 4)}) "
+            f"could be a header or a row of numbers, and was taken for "
+            f"{'the header' if is_named else 'numbers'}. {_SETTLE_HEADER}"
+        )
+    return body.pop(0) if is_named or (header is None and options.header is True) else header
 
 
 def _is_prose(cells: list[str], model: list[str]) -> bool:
     """Whether a row with numbers has no less text, in cells where the `model` row has numbers."""
-    pairs = list(zip(cells, model, strict=False))[:_JUDGED_CELLS]
+    pairs = list(zip(cells, model, strict=False))[:JUDGED_CELLS]
     words = sum(is_text(cell) and looks_numeric(other) for cell, other in pairs)
     return words > _numbers_in(cells) or is_comment(cells)
 
@@ -195,6 +189,8 @@ def _take_header(
         header: Row | None = plain.pop()
     else:
         header = _commented_header(above, width, delimiter)
+        if header:
+            above[-1] = Row(header.line, ["#"])
     # What stands between a full line of names and the numbers may be units, or a row without any.
     full = [row for row in plain if len(_filled(row.cells[margin + 1 :])) == width - margin - 1 > 0]
     for row in () if delimiter == " " else full:
@@ -251,40 +247,39 @@ def _require_no_decimal_commas(above: list[Row], body: list[Row]) -> None:
     if (
         (named or padded or grouped)
         and split
-        and all(is_number(",".join(row.cells)) for row in body)
+        and are_numbers([",".join(row.cells) for row in body])
     ):
         raise InputError(
             f"Line {body[0].line} ({quoted(','.join(body[0].cells))}) could be two columns, or one "
-            "with a decimal comma or grouped digits. Name both columns, or write plain numbers."
+            "with a decimal comma or grouped digits. Write plain numbers, or for two columns give "
+            "--no-header (header=False)."
         )
 
 
-def _are_words(cells: list[str]) -> bool:
-    """A label may be NA, but among numbers a word is a bad cell."""
-    return sum(map(is_text, cells)) > sum(map(looks_numeric, cells))
-
-
-def _columns(header: Row | None, body: list[Row], margin: int, width: int) -> Layout:
-    firsts = [row.cells[margin] for row in body]
-    worded = width > margin + 1 and _are_words(firsts)
-    if header is None:
-        return Layout(body[0].line, slice(margin + worded, width), worded, None, worded)
-    names = header.cells[: _extent(header.cells)]
+def _names(
+    header: Row,
+    firsts: list[str],
+    span: slice,
+    delimiter: str,
+    options: ReadOptions,
+    doubts: list[str],
+) -> list[str]:
+    """One for each column, from the margin on."""
+    margin, width = span.start, span.stop
+    names, is_open = header.cells[: _extent(header.cells)], options.row_labels == "auto"
     if len(names) == width - 1 and len(header.cells) < width and names[margin : margin + 1] != [""]:
-        if not (worded or is_index(firsts, 1)):
+        if is_open and not (are_words(firsts) or is_index(firsts)):
             raise InputError(
                 f"The header on line {header.line} has {len(names)} names for {width} columns. "
-                "Name each; an empty name in the first cell marks row labels."
+                "Name each, or if the first holds row labels, give --row-labels (row_labels=True)."
             )
+        if is_open and delimiter == " " and not are_words(firsts):  # the line may be a title
+            doubts.append(_first_column.doubt(None, "counts the rows", is_labels=True))
         names = ["", *names]  # as R writes row names
-    width = max(width, len(names))
-    names += [""] * (width - len(names))
-    marked = names[margin] in _UNNAMED and width > margin + 1
-    if marked and names[margin + 1] in _UNNAMED:
+    names = (names + [""] * (width - len(names)))[margin:]
+    if is_open and len(names) > 1 and names[0] in MARKS and names[1] in MARKS:
         raise InputError(
             f"Line {header.line} names neither column {margin + 1} nor {margin + 2}, so both could "
-            "be row labels. Keep one column of labels, and name the others."
+            "be row labels. Take the first with --row-labels, and leave out the other by --drop 0."
         )
-    labelled = marked or worded
-    columns = slice(margin + labelled, width)
-    return Layout(body[0].line, columns, labelled, names[columns], labelled and not marked)
+    return names

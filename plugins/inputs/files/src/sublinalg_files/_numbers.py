@@ -3,45 +3,48 @@
 import contextlib
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from sublinalg.protocols import Array
 
-_SEPARATOR = "\0"  # no decoded text holds it
 _SPACES = " \xa0\u2009\u202f'\u2019"
-_GROUPED = {
-    mark: re.compile(
-        r"(?<![0-9.,eE])[1-9][0-9]{0,2}+"
-        f"([{other}{_SPACES}])"
-        r"[0-9]{3}(?:\1[0-9]{3})*+(?![0-9])"
-    )
-    for mark, other in zip(".,", ",.", strict=True)
-}
 _SIGN = "[-+\u2212]"
 _UNSIGNED = (
     rf"(?:[0-9]+(?:[.,{_SPACES}][0-9]+)*\.?|[.,][0-9]+)(?:(?:[eE]{_SIGN}?|[dD]{_SIGN})[0-9]+)?"
 )
-_LOOKS_NUMERIC = re.compile(rf"{_SIGN}?{_UNSIGNED}(?: ?{_SIGN} ?{_UNSIGNED}[ij])?")
+_LOOKS_NUMERIC = re.compile(rf"{_SIGN}?{_UNSIGNED}(?: ?{_SIGN} ?{_SIGN}?{_UNSIGNED})?[ij]?")
 _DOTTED_DATE = re.compile(r"[0-9]{1,4}\.[0-9]{1,2}\.[0-9]{1,4}")
-_FORTRAN_EXPONENT = re.compile("[dD](?=[-+])")
 _DECORATION = "=<>~$\u20ac\xa3\xa5%()\"'\u2013-+ \xa0"
+_REAL = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_COMPLEX = rf"^\(?(?:(?P<real>[-+]?{_REAL}) ?(?P<sign>[-+]) ?)?(?P<imag>[-+]?{_REAL})[ij]\)?$"
+
+ABSENT = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>")
+"""The spellings of a missing cell that are no category's name."""
 _MISSING = {
-    *("", "-", "--", "?", ".", "na", "n/a", "nan", "null", "none"),
-    *("inf", "-inf", "infinity", "-infinity"),
-    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?"),
+    *map(str.lower, ABSENT),
+    *("-", "--", "?", ".", "none", "-nan", "#div/0!", "#value!", "#ref!", "#num!", "#name?"),
+}
+_INFINITE = {"inf", "-inf", "infinity", "-infinity"}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_WORDS = {
+    spelling: value
+    for word, value in (dict.fromkeys((*_MISSING, *ABSENT), np.nan) | _TRUTH).items()
+    for spelling in (word, word.upper(), word.title())
+    if spelling != "Na"  # sodium
 }
 
 
 def looks_numeric(cell: str) -> bool:
     """Whether `cell` is a number in some convention, if only with a currency sign or the like."""
     bare = cell.strip().strip(_DECORATION)
-    return bool(_LOOKS_NUMERIC.fullmatch(bare)) and not _DOTTED_DATE.fullmatch(bare)
-
-
-def is_number(cell: str) -> bool:
-    """Whether `cell` can be read, under either decimal mark."""
-    return any(parse([cell], mark) is not None for mark in ".,")
+    if bare.lower() in _TRUTH:
+        return True
+    is_span = bare[-1:].isdigit() and re.search(f"[0-9.] ?{_SIGN}", bare)  # such as 20-29
+    return bool(_LOOKS_NUMERIC.fullmatch(bare)) and not (is_span or _DOTTED_DATE.fullmatch(bare))
 
 
 def is_text(cell: str) -> bool:
@@ -50,39 +53,84 @@ def is_text(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     """Whether `cell` is empty, or is a usual word for that or a spreadsheet's error."""
-    word = cell.strip()
-    return word.lower() in _MISSING and word != "Na"  # sodium
+    word = cell.strip().lower()
+    return (word in _MISSING or word in _INFINITE) and cell.strip() != "Na"
 
 
-def parse(cells: Sequence[str], mark: str) -> Array | None:
-    """The values under this decimal mark; None unless all are finite numbers."""
-    text = _SEPARATOR.join(cells)
-    if "_" in text:  # Python would read 1_0 as 10
-        return None
-    if mark == "." and (values := _floats(cells)) is not None:
+def values_of(cells: Sequence[str]) -> Array:
+    """As `parse`, under whichever decimal mark suits each cell."""
+    array = pa.array(cells, pa.string())
+    values = parse(array, ".")
+    return np.where(np.isinf(values), parse(array, ","), values)
+
+
+def parse(cells: Any, mark: str) -> Array:
+    """The values of Arrow's strings under this decimal mark.
+
+    A missing cell is NaN, and any other that is no finite number is infinite.
+    """
+    if mark == "." and (values := _cast(cells)) is not None:
         return values
-    text = text.replace("\u2212", "-")
-    if "D" in text or "d" in text:
-        text = _FORTRAN_EXPONENT.sub("e", text)
-    if mark == "." or any(grouper in text for grouper in f".{_SPACES}"):
-        text = _GROUPED[mark].sub(lambda found: found[0].replace(found[1], ""), text)
-    if mark == ",":
-        text = text.replace(".", "?").replace(",", ".")
-    return _floats(text.split(_SEPARATOR))
+    cells = pc.utf8_trim_whitespace(cells)
+    places = pc.index_in(cells, value_set=pa.array(list(_WORDS)))
+    if places.null_count == len(cells):
+        return _spelled(cells, mark)
+    others = as_numpy(places.is_null())
+    spelled = _spelled(cells.filter(others), mark)
+    values = np.empty(len(cells), spelled.dtype)
+    values[others] = spelled
+    values[~others] = np.array(list(_WORDS.values()))[as_numpy(places.drop_null())]
+    return values
 
 
-def _floats(cells: Sequence[str]) -> Array | None:
-    with contextlib.suppress(ValueError):
-        values = np.fromiter(map(float, cells), np.float64, len(cells))
-        if np.isfinite(values).all():
-            return values
+def as_numpy(array: Any) -> Array:
+    return np.asarray(array.to_numpy(zero_copy_only=False))
+
+
+def holds(cells: Any, character: str) -> bool:
+    return bool(pc.any(pc.match_substring(cells, character)).as_py())
+
+
+def _cast(cells: Any) -> Array | None:
+    with contextlib.suppress(pa.ArrowInvalid):
+        pc.cast(cells[:256], pa.float64())  # Arrow would go on to the end, at a cost for each fault
+        return as_numpy(pc.cast(cells, pa.float64()))
     return None
 
 
-def first_failure(cells: Sequence[str], mark: str) -> int:
-    """The index of the first cell that `parse` refuses, by bisection. There must be one."""
-    low, high = 0, len(cells)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if parse(cells[low:middle], mark) is None else (middle, high)
-    return low
+def _spelled(cells: Any, mark: str) -> Array:
+    if (mark == "." or not holds(cells, ".")) and (
+        values := _cast(cells if mark == "." else pc.replace_substring(cells, ",", "."))
+    ) is not None:
+        return values
+    cells = _plain(cells, mark)
+    real = as_numpy(pc.match_substring_regex(cells, f"^[-+]?{_REAL}$"))
+    values = np.full(len(cells), np.inf)
+    values[real] = _floats(cells.filter(real))
+    parts = pc.extract_regex(cells.filter(~real), _COMPLEX)
+    if parts.null_count == len(parts):
+        return values
+    places, parts = np.flatnonzero(~real)[as_numpy(parts.is_valid())], parts.drop_null()
+    values = values.astype(complex)
+    values.real[places] = _floats(pc.replace_substring_regex(parts.field("real"), "^$", "0"))
+    signs = np.where(as_numpy(pc.equal(parts.field("sign"), "-")), -1, 1)
+    values.imag[places] = signs * _floats(parts.field("imag"))
+    return values
+
+
+def _floats(cells: Any) -> Array:
+    return as_numpy(pc.cast(pc.ascii_ltrim(cells, "+"), pa.float64()))
+
+
+def _plain(cells: Any, mark: str) -> Any:
+    """With ASCII signs, a decimal point, the exponent e, and no grouping of digits."""
+    cells = pc.replace_substring(cells, "\u2212", "-")
+    cells = pc.replace_substring_regex(cells, "[dD]([-+])", r"e\1")
+    groupers = ("," if mark == "." else ".") + _SPACES
+    groups = "|".join(f"(?:[{grouper}][0-9]{{3}})+" for grouper in groupers)
+    pattern = f"^[-+]?[1-9][0-9]{{0,2}}(?:{groups})(?:[{mark}][0-9]*)?(?:[eE][-+]?[0-9]+)?$"
+    if pc.any(grouped := pc.match_substring_regex(cells, pattern)).as_py():
+        cells = pc.if_else(grouped, pc.replace_substring_regex(cells, f"[{groupers}]", ""), cells)
+    if mark == ",":
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+    return cells

@@ -1,55 +1,95 @@
 """pandas data frames and series, with their labels."""
 
+from collections.abc import Generator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from sublinalg import InputError, Matrix, as_matrix
-from sublinalg.protocols import Array
-from sublinalg_files._common import library, quoted
+from sublinalg.protocols import Array, Reading, ReadOptions
+from sublinalg_files._assembly import assemble
+from sublinalg_files._common import quoted
+from sublinalg_files._table import Batch, Table
+
+_NUMERIC_OBJECTS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal")
 
 
-def from_pandas(data: Any) -> Matrix:
+def from_pandas(data: Any, options: ReadOptions) -> Matrix:
     """A frame of one NumPy dtype is not copied, and a sparse one stays sparse."""
-    pandas = library("pandas", "pandas")
     frame = data.to_frame() if data.ndim == 1 else data
-    for label, dtype in frame.dtypes.items():
-        if dtype.kind not in "biufc":
-            raise InputError(
-                f"The column {quoted(label)} holds {dtype}, not numbers. Convert it with "
-                "pandas.to_numeric, drop it, or make it the row labels with .set_index."
-            )
     if frame.empty:
         raise InputError(
             f"The frame is empty, with shape {frame.shape}. Give it a row and a column."
         )
-    dtypes = set(frame.dtypes)
-    if all(isinstance(dtype, pandas.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes):
+    label = None
+    if options.row_labels is True and frame.shape[1] > 1 and _labels(frame.index) is None:
+        label, frame = str(frame.columns[0]), frame.iloc[:, 1:].set_axis(frame.iloc[:, 0])
+    rows = None if options.row_labels is False else _labels(frame.index)
+    reading = Reading(label_column=label, is_numbered=options.row_labels is not False)
+    cols = _labels(frame.columns)
+    is_sparse = all(isinstance(x, pd.SparseDtype) and x.fill_value == 0 for x in set(frame.dtypes))
+    if is_sparse and not options.categorical:
         matrix = as_matrix(frame.sparse.to_coo())
-    else:
-        matrix = as_matrix(_dense(frame, dtypes))
-    rows, cols = (
-        None if index.equals(pandas.RangeIndex(len(index))) else index.to_numpy()
-        for index in (frame.index, frame.columns)
+        return matrix.with_metadata(row_labels=rows, col_labels=cols, reading=reading)
+
+    def batches() -> Generator[Batch, None, None]:
+        yield _Frame(frame, rows)
+
+    table = Table(
+        batches=batches,
+        names=None if cols is None else list(map(str, cols)),
+        width=frame.shape[1],
+        other_kinds={
+            place: str(dtype)
+            for place, dtype in enumerate(frame.dtypes)
+            if dtype.kind not in "biufc" and not _holds_numbers(frame.iloc[:, place])
+        },
+        may_have_labels=rows is None,
+        reading=reading,
     )
-    if isinstance(frame.index, pandas.DatetimeIndex):
-        rows = frame.index.astype(str).to_numpy()
-    return matrix.with_metadata(row_labels=rows, col_labels=cols)
+    matrix = assemble(table, options)
+    is_whole = not (options.columns or options.drop or options.categorical)
+    return matrix.with_metadata(col_labels=cols) if is_whole else matrix  # they need not be text
 
 
-def _dense(frame: Any, dtypes: set[Any]) -> Array:
-    plain = [getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for dtype in dtypes]
-    if all(isinstance(dtype, np.dtype) for dtype in dtypes):
-        values: Array = frame.to_numpy(np.result_type(*plain))
-    else:
-        inexact = [dtype if dtype.kind in "fc" else np.float64 for dtype in plain]
-        values = frame.to_numpy(np.result_type(*inexact), na_value=np.nan)
-    with np.errstate(over="ignore", invalid="ignore"):
-        suspects = np.flatnonzero(~np.isfinite(values.sum(axis=0)))
-    for col in suspects:
-        for row in np.flatnonzero(~np.isfinite(values[:, col]))[:1]:
-            raise InputError(
-                f"Row {quoted(frame.index[row])}, column {quoted(frame.columns[col])} is "
-                f"{values[row, col]}. Fill missing values with .fillna, or drop them with .dropna."
-            )
-    return values
+def _holds_numbers(column: Any) -> bool:
+    return bool(column.dtype == object and pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS)
+
+
+def _labels(index: Any) -> Array | None:
+    if index.equals(pd.RangeIndex(len(index))):
+        return None
+    return np.asarray(
+        (index.astype(str) if isinstance(index, pd.DatetimeIndex) else index).to_numpy()
+    )
+
+
+class _Frame(Batch):
+    def __init__(self, frame: Any, labels: Array | None) -> None:
+        self._frame, self._labels = frame, labels
+
+    def numbers(self, places: Sequence[int]) -> Array:
+        frame = self._frame
+        if list(places) != list(range(frame.shape[1])):
+            frame = frame.iloc[:, list(places)]
+        dtypes = set(frame.dtypes) or {np.dtype(float)}
+        plain = [getattr(x, "numpy_dtype", getattr(x, "subtype", x)) for x in dtypes]
+        if all(isinstance(dtype, np.dtype) and dtype.kind != "O" for dtype in dtypes):
+            return np.asarray(frame.to_numpy(np.result_type(*plain)))
+        inexact = np.result_type(*(x if x.kind in "fc" else np.float64 for x in plain))
+        columns = (frame.iloc[:, col] for col in range(frame.shape[1]))
+        return np.array([one.to_numpy(inexact, na_value=np.nan) for one in columns]).T
+
+    def texts(self, place: int) -> Any:
+        codes, levels = pd.factorize(self._frame.iloc[:, place])
+        return pa.array(list(map(str, levels)), pa.string()).take(pa.array(codes, mask=codes < 0))
+
+    def labels(self) -> Array | None:
+        return self._labels
+
+    def fault(self, row: int, place: int) -> str:
+        frame = self._frame
+        where = f"Row {quoted(frame.index[row])}, column {quoted(frame.columns[place])}"
+        return f"{where} is {frame.iat[row, place]}."

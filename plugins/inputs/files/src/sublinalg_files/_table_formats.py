@@ -1,23 +1,73 @@
-from sublinalg_files._formats import _Format
+"""The formats of tables. A reader and its library are imported only when a file needs them."""
+
+import contextlib
+import importlib
+from pathlib import Path
+
+from sublinalg import Matrix
+from sublinalg.protocols import ReadOptions
+from sublinalg_files._formats import MatrixMarket, Octave, _Format
+from sublinalg_files._text import blocks, may_be_text
 
 
-class Parquet(_Format):
-    """A Parquet table."""
+class _TableFormat(_Format):
+    def open(self, path: Path, variable: str | None) -> Matrix:
+        return self.open_table(path, variable, ReadOptions())
+
+    def open_table(self, path: Path, variable: str | None, options: ReadOptions) -> Matrix:
+        self._require_usable(path)
+        reader = importlib.import_module(f"sublinalg_files.{self._READER}")
+        matrix: Matrix = reader.read(path, variable, options)
+        return matrix
+
+
+class Parquet(_TableFormat):
+    """A Parquet table, or a folder of its parts."""
 
     suffixes = (".parquet", ".pq")
-    _READER, _HAS_NAMES = "_parquet", False
+    markers = ("*.parquet", "*.pq", "*=*/**/*.parquet")
+    _READER = "_parquet"
     _SIGNATURES = (b"PAR1\x15",)  # a header line may start with the letters alone
-    _FOLDER_FAULT = "It is not one file. For a folder, pass pandas.read_parquet(folder)."
+
+    def _require_usable(self, path: Path) -> None:
+        """A folder will do."""
 
 
-class Csv(_Format):
+class Xlsx(_TableFormat):
+    """A sheet of an Excel workbook."""
+
+    suffixes = (".xlsx", ".xlsm")
+    _READER = "_xlsx"
+
+    def recognizes(self, head: bytes) -> bool:
+        return head.startswith(b"PK\x03\x04") and b"xl/work" in head  # a member's name
+
+
+class Csv(_TableFormat):
     """A table in delimited text."""
 
     suffixes = tuple(
-        f".{kind}{packed}" for kind in ("csv", "tsv", "tab", "txt", "dat") for packed in ("", ".gz")
+        f".{kind}{packed}"
+        for kind in ("csv", "tsv", "tab", "txt", "dat")
+        for packed in ("", ".gz", ".bz2", ".xz", ".zip")
     )
-    _READER, _HAS_NAMES = "_csv", False
+    _READER = "_csv"
+
+    def may_be(self, head: bytes) -> bool:
+        return may_be_text(head)
+
+    def open_table(self, path: Path, variable: str | None, options: ReadOptions) -> Matrix:
+        self._require_usable(path)
+        # Compression or an encoding hides the first line by which these two are known.
+        member = variable if _is_zip(path) else None
+        with contextlib.closing(blocks(path, member)) as text:
+            head = next(text, (0, ""))[1][: 2**13].encode(errors="replace")
+        for other in (MatrixMarket(), Octave()):
+            if other.recognizes(head):
+                return other.open(path, variable)
+        return super().open_table(path, variable, options)
 
 
-class Xlsx(_Format):
-    suffixes = (".xlsx",)
+def _is_zip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PK\x03\x04"

@@ -1,16 +1,20 @@
-"""Text files in any Unicode encoding and with any line ending, gzipped or not."""
+"""Text files in any Unicode encoding and with any line ending, compressed or not."""
 
+import bz2
 import codecs
 import contextlib
 import gzip
 import io
+import lzma
 import re
+import zipfile
 import zlib
 from collections.abc import Generator
 from pathlib import Path
 from typing import Any
 
 from sublinalg import InputError, hooks
+from sublinalg_files._common import choose, damage
 
 _BLOCK, _LONGEST_LINE = 2**20, 2**26  # characters
 _BLOCKS_PER_EVENT = 16
@@ -19,6 +23,7 @@ _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
+_PACKED = re.compile(rb"(\x1f\x8b)|(BZh[1-9]1AY&SY)|(\xfd7zXZ\0)|(PK\x03\x04)")
 _UNDECODED = re.compile("[\0\udc80-\udcff]")
 
 
@@ -33,15 +38,35 @@ def _encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
-def blocks(path: Path) -> Generator[tuple[int, str], None, None]:
+def may_be_text(head: bytes) -> bool:
+    return bool(_PACKED.match(head)) or "\0" not in head.decode(_encoding(head), "replace")
+
+
+def _unpacked(raw: Any, member: str | None, stack: contextlib.ExitStack) -> Any:
+    kind = found.lastindex if (found := _PACKED.match(raw.peek(16))) else None
+    if kind == 4:
+        with damage("a zip archive"):
+            archive = stack.enter_context(zipfile.ZipFile(raw))
+            sizes = {
+                info.filename: (info.file_size,)
+                for info in archive.infolist()
+                if not info.is_dir() and not re.search(r"(^|/)(\.[^./]|__MACOSX)", info.filename)
+            }
+            return stack.enter_context(archive.open(choose(sizes, member)))
+    if member is not None:
+        raise InputError("It holds one matrix, which has no name. Leave out the variable.")
+    opener: Any = (gzip.open, bz2.open, lzma.open)[kind - 1] if kind else contextlib.nullcontext
+    return stack.enter_context(opener(raw))
+
+
+def blocks(path: Path, member: str | None = None) -> Generator[tuple[int, str], None, None]:
     """Runs of whole lines that end in "\\n", each with the number of its first line.
 
-    Bytes that are not UTF-8 come through as surrogates; see `require_decoded`.
+    Bytes that are not UTF-8 come through as surrogates; see `require_decoded`. `member` names
+    a file of a zip archive that has several.
     """
     with path.open("rb") as raw, contextlib.ExitStack() as stack:
-        file: Any = raw
-        if raw.peek(2).startswith(b"\x1f\x8b"):
-            file = stack.enter_context(gzip.GzipFile(fileobj=raw))
+        file = _unpacked(raw, member, stack)
         line, count, size = 1, 0, path.stat().st_size
         try:
             encoding = _encoding(file.peek(512)[:512])
@@ -58,7 +83,14 @@ def blocks(path: Path) -> Generator[tuple[int, str], None, None]:
                 line, count = line + block.count("\n"), count + 1
                 if count % _BLOCKS_PER_EVENT == 0:
                     hooks.notify(hooks.Progress(stage="loading", fraction=raw.tell() / size))
-        except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
+        except (
+            EOFError,
+            OSError,
+            zlib.error,
+            lzma.LZMAError,
+            zipfile.BadZipFile,
+            UnicodeError,
+        ) as error:
             raise InputError(f"It is damaged or cut short ({error}). Copy it again.") from error
 
 
