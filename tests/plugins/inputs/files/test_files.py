@@ -9,7 +9,6 @@ import subprocess
 import sys
 import zipfile
 import zlib
-from contextlib import nullcontext
 from pathlib import Path
 
 import h5py
@@ -212,7 +211,6 @@ class Marker:
         return Path.touch, (Path("unpickled"),)
 
 
-@pytest.mark.parametrize("name", ["plain.h5", "packed.h5", "v3.zarr"])
 def test_near_misses_of_a_format_name_the_cause():
     np.savetxt("ascii.mat", np.eye(2))
     Path("parts.parquet").mkdir()

@@ -35,7 +35,7 @@ def distributed_matrix(source: Any, variable: str | None, chunks: Any) -> sla.Ma
     matrix = sla.as_matrix(source, variable=variable)
     if matrix.traits.remote:
         return matrix
-    if matrix.traits.stored and isinstance(source, str | os.PathLike):
+    if _is_shared_file(matrix) and isinstance(source, str | os.PathLike):
         return _from_file(matrix, Path(source).expanduser(), variable, chunks)
     if not matrix.traits.computed:
         raise sla.InputError(
@@ -48,6 +48,11 @@ def distributed_matrix(source: Any, variable: str | None, chunks: Any) -> sla.Ma
     opener = functools.partial(pickle.loads, pickled(plain))
     require_agreement(plain, opener)
     return _as_array(matrix, opener, sizes)
+
+
+def _is_shared_file(matrix: sla.Matrix) -> bool:
+    """Sparse chunks would be made dense, and a table would be parsed whole for each chunk."""
+    return matrix.traits.stored and not (matrix.traits.cheap_products or matrix.reading.is_table)
 
 
 def _chunks(matrix: sla.Matrix, chunks: Any) -> Any:
@@ -108,7 +113,7 @@ def _as_array(matrix: sla.Matrix, opener: Callable[[], sla.Matrix], chunks: Any)
         graph[name, *place] = Task((name, *place), _read_chunk, TaskRef(source), *spans, dtype)
     array = dask.array.Array(graph, name, chunks, meta=np.zeros((0, 0), dtype))
     labels: Any = {"row_labels": matrix.row_labels, "col_labels": matrix.col_labels}
-    return sla.as_matrix(array).with_metadata(**labels)
+    return sla.as_matrix(array).with_metadata(**labels, reading=matrix.reading)
 
 
 class _FilesOnWorkers:
@@ -119,7 +124,7 @@ class _FilesOnWorkers:
         matrix = yield
         if matrix is None or not isinstance(source, Path) or current_client() is None:
             return matrix
-        large = matrix.traits.stored and math.prod(matrix.shape) > _SMALL_FILE
+        large = _is_shared_file(matrix) and math.prod(matrix.shape) > _SMALL_FILE
         return _from_file(matrix, source, variable, None) if large else matrix
 
 

@@ -17,6 +17,7 @@ from sublinalg_files._delimiter import Row, rows_of
 from sublinalg_files._layout import Layout
 from sublinalg_files._numbers import ABSENT, as_numpy, holds, is_missing, looks_numeric, parse
 from sublinalg_files._table import Batch
+from sublinalg_files._text import line_count
 
 
 class OtherMarkError(InputError):
@@ -36,6 +37,13 @@ class Dialect:
         self.doubts: list[tuple[int, str]] = []
 
 
+def _proves(cells: Any, mark: str) -> bool:
+    """Whether one of these numbers has the mark where it cannot group thousands."""
+    marked = cells.filter(pc.match_substring(cells, mark))
+    is_open = pc.match_substring_regex(marked, rf"^\D*[1-9]\d{{0,2}}[{mark}]\d{{3}}\s*$")
+    return not pc.all(is_open, min_count=0).as_py()
+
+
 class Cells(Batch):
     def __init__(self, dialect: Dialect, first_line: int, text: str) -> None:
         self._dialect, self._first_line, self._text = dialect, first_line, text
@@ -43,13 +51,19 @@ class Cells(Batch):
         self._margin = self._layout.columns.start - self._layout.first_column.is_labels
         self._cells: Any = None
         self._lines: Array = np.empty(0, np.intp)
-        self._places: Array = np.empty((0, 0), np.intp)
-        """For each row and column, the index of its cell."""
+        self._width, self._strides = 0, (0, 0)
 
     def numbers(self, places: Sequence[int]) -> Array:
         self._split()
-        cells = self._take(np.add(np.array(places, np.intp), self._layout.columns.start))
-        values = parse(cells, self._dialect.mark).reshape(len(self._lines), len(places))
+        columns, height = np.array(places, np.intp) + self._layout.columns.start, len(self._lines)
+        if self._dialect.is_proved and self._strides[0] == 1 and len(places) * height > 0:
+            # By columns, as they are stored, unless a cell calls for a closer look.
+            parts = pa.concat_arrays([self._cells.slice(col * height, height) for col in columns])
+            values = parse(parts, self._dialect.mark).reshape(-1, height).T
+            if not np.isinf(values).any():
+                return values
+        cells = self._take(columns)
+        values = parse(cells, self._dialect.mark).reshape(height, len(places))
         self._weigh_marks(cells, values, places)
         return values
 
@@ -63,9 +77,9 @@ class Cells(Batch):
         return as_numpy(pc.utf8_trim_whitespace(self._take([self._margin])))
 
     def blank(self, rows: Array) -> Array:
-        cells = pc.utf8_trim_whitespace(self._cells.take(self._places[rows].ravel()))
+        cells = pc.utf8_trim_whitespace(self._take(range(self._width), rows))
         filled = as_numpy(pc.binary_length(cells)).reshape(len(rows), -1).any(axis=1)
-        return np.asarray(~filled & (self._places.shape[1] > 1))  # a lone "" was written as a gap
+        return np.asarray(~filled & (self._width > 1))  # a lone "" was written as a gap
 
     def fault(self, row: int, place: int) -> str:
         cell = self._cell(row, place)
@@ -73,20 +87,21 @@ class Cells(Batch):
         return f"{self._where(self._lines[row], place)} is {what}."
 
     def _cell(self, row: int, place: int) -> str:
-        index = self._places[row, self._layout.columns.start + place]
-        return str(self._cells[int(index)].as_py().strip())
+        return str(self._take([self._layout.columns.start + place], [row])[0].as_py().strip())
 
     def _where(self, line: int, place: int) -> str:
         """Counted from 1 over the whole file, as a spreadsheet shows it."""
         name = f" ({quoted(self._layout.names[place])})" if self._layout.names else ""
         return f"Row {line}, column {self._layout.columns.start + place + 1}{name}"
 
-    def _take(self, columns: Any) -> Any:
+    def _take(self, columns: Any, rows: Any = None) -> Any:
         """Their cells, row after row."""
-        is_all = np.array_equal(columns, np.arange(self._places.shape[1]))
-        if is_all and self._places.flags.c_contiguous:
+        is_all = rows is None and np.array_equal(columns, np.arange(self._width))
+        if is_all and self._strides[1] == 1:
             return self._cells
-        return self._cells.take(self._places[:, columns].ravel())
+        down = np.arange(len(self._lines)) if rows is None else np.asarray(rows)
+        places = down[:, None] * self._strides[0] + np.asarray(columns) * self._strides[1]
+        return self._cells.take(places.ravel())
 
     def _weigh_marks(self, cells: Any, values: Array, places: Sequence[int]) -> None:
         """Decimal commas go with semicolons, points with the rest. Otherwise 1,234 is open."""
@@ -104,13 +119,10 @@ class Cells(Batch):
                     f"mark {mark!r}. Use one mark throughout.",
                     self._lines[row],
                 )
-        if dialect.is_proved or not (mark in self._text or other in self._text):
+        if dialect.is_proved or not (holds(cells, mark) or holds(cells, other)):
             return
-        is_marked = as_numpy(pc.match_substring(cells, mark)) & np.isfinite(values.ravel())
-        is_open = rf"^\D*[1-9]\d{{0,2}}[{mark}]\d{{3}}\s*$"
-        if not pc.all(
-            pc.match_substring_regex(cells.filter(is_marked), is_open), min_count=0
-        ).as_py():
+        finite = np.isfinite(values.ravel())
+        if any(_proves(cells[:count].filter(finite[:count]), mark) for count in (256, len(cells))):
             dialect.is_proved = True
         elif holds(cells, other):
             found = as_numpy(pc.match_substring(cells, other)) & np.isfinite(values.ravel())
@@ -131,28 +143,47 @@ class Cells(Batch):
         text, stop = self._text, self._layout.columns.stop
         if not ("#" in text and re.search(r'(?m)^[ \t"]*#', text)):
             (self._split_quoted if '"' in text else self._split_plain)()
-        if self._cells is not None and self._places.shape[1] >= stop:
-            outside = [*range(self._margin), *range(stop, self._places.shape[1])]
+        if self._cells is not None and self._width >= stop:
+            outside = [*range(self._margin), *range(stop, self._width)]
             if not outside or not as_numpy(pc.binary_length(self._take(outside))).any():
                 return
         self._split_by_rows()
 
     def _split_plain(self) -> None:
+        """Arrow's strings are their bytes and where each ends, so the separators say it all."""
+        data, separator = self._text.encode(), self._dialect.delimiter.encode()
+        codes = np.frombuffer(data, np.uint8)
+        ends = np.flatnonzero((codes == separator[0]) | (codes == ord("\n")))
+        last = np.flatnonzero(codes[ends] == ord("\n"))
+        width = int(last[0]) + 1
+        offsets = np.zeros(len(ends) + 1, np.int32)
+        np.subtract(ends, np.arange(len(ends)), out=offsets[1:], casting="unsafe")
+        is_even = len(separator) == 1 and bool((np.diff(last) == width).all())
+        if separator == b" " or width == 1:  # there, an empty cell is none
+            is_even &= bool(np.diff(offsets).all()) and not (b"\t" in data or b" \n" in data)
+        if not is_even:
+            self._split_aligned()
+            return
+        joined = data.translate(None, separator + b"\n")
+        self._cells = pa.StringArray.from_buffers(len(ends), *map(pa.py_buffer, (offsets, joined)))
+        self._lines, self._width = self._first_line + np.arange(len(last)), width
+        self._strides = width, 1
+
+    def _split_aligned(self) -> None:
+        """Slower, but it takes blank lines and runs of spaces."""
         delimiter = self._dialect.delimiter
-        lines = pc.split_pattern(pa.array([self._text], pa.large_string()), "\n").flatten()
-        if delimiter == " ":
-            lines = pc.ascii_trim_whitespace(lines)
-        filled = np.flatnonzero(as_numpy(pc.binary_length(lines)))
-        lines = lines[:-1] if len(filled) == len(lines) - 1 else lines.take(filled)
+        lines = pc.split_pattern(pa.array([self._text]), "\n").flatten()
+        bare = pc.ascii_trim(lines, " \t" if delimiter == " " else " ")
+        filled = np.flatnonzero(as_numpy(pc.binary_length(bare)))
+        lines = bare.take(filled)
         rows = (
             pc.ascii_split_whitespace(lines)
             if delimiter == " "
             else pc.split_pattern(lines, delimiter)
         )
-        widths = np.unique(as_numpy(pc.list_value_length(rows)))
-        if len(widths) == 1 and not (widths[0] == 1 and " \n" in self._text):
+        if len(widths := np.unique(as_numpy(pc.list_value_length(rows)))) == 1:
             self._cells, self._lines = rows.flatten(), self._first_line + filled
-            self._places = np.arange(len(self._cells)).reshape(len(filled), -1)
+            self._width, self._strides = int(widths[0]), (int(widths[0]), 1)
 
     def _split_quoted(self) -> None:
         text, delimiter = self._text, self._dialect.delimiter
@@ -172,10 +203,10 @@ class Cells(Batch):
                     check_utf8=False, column_types=dict.fromkeys(names, pa.string())
                 ),
             )
-            if len(table) == text.count("\n"):
+            if len(table) == line_count(text):
                 self._cells = pa.concat_arrays([part for one in table for part in one.chunks])
                 self._lines = self._first_line + np.arange(len(table))
-                self._places = np.arange(len(self._cells)).reshape(-1, len(table)).T
+                self._width, self._strides = len(names), (1, len(table))
 
     def _split_by_rows(self) -> None:
         """For comments, rows of different lengths and cells of several lines."""
@@ -187,7 +218,7 @@ class Cells(Batch):
         rows = [row for row in rows if self._fits(row)]
         self._cells = pa.array([cell for row in rows for cell in row.cells[:stop]], pa.string())
         self._lines = np.array([row.line for row in rows], np.intp)
-        self._places = np.arange(len(self._cells)).reshape(len(rows), stop)
+        self._width, self._strides = stop, (stop, 1)
 
     def _is_note(self, cells: list[str]) -> bool:
         if not cells[0].lstrip().startswith("#") or is_missing(cells[0]):

@@ -18,7 +18,7 @@ from sublinalg_files._text import blocks, require_decoded
 
 Blocks: TypeAlias = Callable[[], Generator[tuple[int, str], None, None]]
 
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**24
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**21
 
 
 def read(path: Path, variable: str | None, options: ReadOptions) -> Matrix:
@@ -83,7 +83,7 @@ def _head(parts: Iterator[tuple[int, str]]) -> list[str]:
             head.append(line := block[start:end])
             filled += bool(line.strip()) and not line.startswith("#")
             size, start = size + len(line), end
-            if filled == _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and filled != 1):
+            if filled == _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and filled not in (1, 2)):
                 return head
     return head
 

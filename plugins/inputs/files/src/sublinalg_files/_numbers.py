@@ -69,7 +69,7 @@ def parse(cells: Any, mark: str) -> Array:
 
     A missing cell is NaN, and any other that is no finite number is infinite.
     """
-    if mark == "." and (values := _cast(cells)) is not None:
+    if (values := _cast(cells, mark)) is not None:
         return values
     cells = pc.utf8_trim_whitespace(cells)
     places = pc.index_in(cells, value_set=pa.array(list(_WORDS)))
@@ -87,11 +87,32 @@ def as_numpy(array: Any) -> Array:
     return np.asarray(array.to_numpy(zero_copy_only=False))
 
 
+def _buffers(cells: Any) -> tuple[Array, Array]:
+    """Where each string starts and the last ends, and the bytes that these count."""
+    _, offsets, data = cells.buffers()
+    starts = np.frombuffer(offsets, np.int32)[cells.offset :][: len(cells) + 1]
+    return starts, np.frombuffer(data, np.uint8)[: starts[-1]]
+
+
 def holds(cells: Any, character: str) -> bool:
-    return bool(pc.any(pc.match_substring(cells, character)).as_py())
+    if not len(cells):
+        return False
+    starts, data = _buffers(cells)
+    return bool((data[starts[0] :] == ord(character)).any())
 
 
-def _cast(cells: Any) -> Array | None:
+def _cast(cells: Any, mark: str) -> Array | None:
+    """The quick way, for plain numbers with gaps that are empty or NA."""
+    if not len(cells) or (mark == "," and holds(cells, ".")):
+        return None
+    starts, data = _buffers(cells)
+    lengths = np.diff(starts)
+    filled, pairs = lengths > 0, np.flatnonzero(lengths == 2) if ord("A") in data else slice(0)
+    filled[pairs] = (data[starts[pairs]] != ord("N")) | (data[starts[pairs] + 1] != ord("A"))
+    if mark == ",":
+        data = data + (data == ord(",")) * np.uint8(ord(".") - ord(","))
+    valid = None if filled.all() else pa.py_buffer(np.packbits(filled, bitorder="little"))
+    cells = pa.StringArray.from_buffers(len(cells), pa.py_buffer(starts), pa.py_buffer(data), valid)
     with contextlib.suppress(pa.ArrowInvalid):
         pc.cast(cells[:256], pa.float64())  # Arrow would go on to the end, at a cost for each fault
         return as_numpy(pc.cast(cells, pa.float64()))
@@ -99,9 +120,7 @@ def _cast(cells: Any) -> Array | None:
 
 
 def _spelled(cells: Any, mark: str) -> Array:
-    if (mark == "." or not holds(cells, ".")) and (
-        values := _cast(cells if mark == "." else pc.replace_substring(cells, ",", "."))
-    ) is not None:
+    if (values := _cast(cells, mark)) is not None:
         return values
     cells = _plain(cells, mark)
     real = as_numpy(pc.match_substring_regex(cells, f"^[-+]?{_REAL}$"))
