@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 MANIFESTS := pyproject.toml hatch_build.py core/pyproject.toml $(wildcard plugins/*/*/pyproject.toml)
 PACKAGES := $(wildcard core/src/sublinalg plugins/*/*/src/sublinalg_*)
 BENCHMARKS := leading in_memory scaling photographs multipliers superfast least_squares hierarchical \
-	files cluster tolerance spectra
+	files tables matrix_market cluster tolerance spectra
 
 .PHONY: demo test test-oldest lint lint-platforms docs bench
 

@@ -7,7 +7,9 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import safetensors.numpy
 import scipy.io
+import xarray
 import zarr
 
 import sublinalg as sla
@@ -292,14 +294,23 @@ def write_hdf5(path, dense):
         file["a"] = dense
 
 
+def write_octave(path, dense):
+    head = "Created by Octave\nname: a\ntype: matrix\nrows: {}\ncolumns: {}".format(*dense.shape)
+    np.savetxt(path, dense, header=head)
+
+
 WRITERS = {
     "csv": lambda path, dense: np.savetxt(path, dense, delimiter=","),
     "hdf5": write_hdf5,
     "matlab": lambda path, dense: scipy.io.savemat(path, {"a": dense}),
     "matrix-market": scipy.io.mmwrite,
+    "netcdf": lambda path, dense: xarray.DataArray(dense).to_netcdf(path, engine="scipy"),
     "npy": np.save,
     "npz": np.savez,
     "parquet": lambda path, dense: pd.DataFrame(dense, columns=list("abc")).to_parquet(path),
+    "octave": write_octave,
+    "safetensors": lambda path, dense: safetensors.numpy.save_file({"a": dense}, path),
+    "xlsx": lambda path, dense: pd.DataFrame(dense, columns=list("abc")).to_excel(path),
     "zarr": lambda path, dense: zarr.create_array(path, data=dense),
 }
 
@@ -307,6 +318,6 @@ WRITERS = {
 @pytest.mark.parametrize("name", sla.registry.formats.names())
 def test_registered_formats(name, tmp_path):
     one, dense = sla.registry.formats.create(name), np.arange(15.0).reshape(5, 3) / 7
-    WRITERS[name](path := tmp_path / f"a{one.suffixes[0]}", dense)
+    WRITERS[name](path := tmp_path / "".join(["a", *one.suffixes[:1]]), dense)
     testing.check(one, path)
     testing.check(sla.as_matrix(path), dense)

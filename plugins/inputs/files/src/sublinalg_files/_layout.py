@@ -97,7 +97,8 @@ def _is_regular(body: list[Row], place: int) -> bool:
 
 def _start(rows: list[Row], delimiter: str) -> tuple[int, int]:
     """The first row that is no title or line of words, and the number of cells in a row."""
-    numeric = [row for row in rows if _numbers_in(row.cells) and not is_comment(row.cells)]
+    numeric = [row for row in rows if any(map(looks_numeric, _filled(row.cells)[:JUDGED_CELLS]))]
+    numeric = [row for row in numeric if not is_comment(row.cells)]
     extents = collections.Counter(_extent(row.cells) for row in numeric)
     width = max(extents, key=lambda extent: (extents[extent], extent), default=2)
     # A line of words over rows as long as itself settles it, whatever text and gaps they hold.

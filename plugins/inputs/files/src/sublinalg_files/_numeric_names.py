@@ -26,7 +26,6 @@ def judge(first: list[str], rest: list[list[str]]) -> Verdict:
     if not rest or not places or (first[0].startswith("#") and not labelled):
         return "data"
     whole = integers([first[place] for place in places])
-    counts = bool(whole) and whole == list(range(len(whole)))
     if not first[0] and (labelled or is_index(keys)):
         return "names"
     rows = [cells for cells in (first, *rest[:_JUDGED_ROWS]) if len(cells) > places[-1]]
@@ -45,15 +44,23 @@ def judge(first: list[str], rest: list[list[str]]) -> Verdict:
         return "names" if is_series else "likely names"
     if has_corner:
         return "likely names" if len(places) > 2 else "likely data"
+    has_gaps = len(places) + labelled < min(len(first), _JUDGED_CELLS)
+    return _of_ordered(whole, values, block, labelled, has_gaps)
+
+
+def _of_ordered(
+    whole: list[int], values: Array, block: list[list[str]], labelled: bool, has_gaps: bool
+) -> Verdict:
+    """The first row of `values`, which `block` spells, is in order. `whole` has its integers."""
     if whole and whole[0] in _YEARS and whole[-1] in _YEARS:
         return _of_years(whole, values[1:], labelled)
     side = min(values.shape)
     if side > 2 and np.array_equal(values[:side, :side], values[:side, :side].T):
         return "data"  # as are distances and kernels
     over_fractions = bool(whole) and not any(map(integers, block[1:])) and values[1:].size > 3
-    if len(places) + labelled < min(len(first), _JUDGED_CELLS):
+    if has_gaps:
         return "data"
-    if counts:
+    if whole and whole == list(range(len(whole))):
         return _of_count(values, over_fractions, labelled)
     is_even = (steps(whole) == {1} and whole[0] == 1) or (len(steps(whole)) == 1 and len(whole) > 2)
     if over_fractions and (is_even or len(whole) >= _LEAST_SORTED):
