@@ -40,6 +40,8 @@ nav:
       - scikit-learn.md
   - Data:
       - files.md
+      - tables.md
+      - arrays.md
       - inputs.md
       - dask.md
   - Methods:

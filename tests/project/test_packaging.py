@@ -86,7 +86,7 @@ def assert_tutorial_works(environment, folder):
 WITHOUT_EXTRAS = """
 import importlib, sublinalg as sla, sublinalg_plots
 for attempt in (
-    lambda: sla.as_matrix("a.parquet"),
+    lambda: sla.as_matrix("a.xlsx"),
     lambda: sublinalg_plots.plot(sla.approximate([[1]])),
     lambda: importlib.import_module("sublinalg_sklearn"),
 ):
@@ -104,9 +104,9 @@ def test_the_wheel_built_through_the_sdist_and_an_install_from_git(checkout, tmp
     (wheel,) = (tmp_path / "dist").glob("sublinalg-*+bundle-*.whl")
     environment.install(wheel)
     assert_bundle_works(environment)
-    (environment.folder / "a.parquet").write_bytes(b"PAR1")
+    (environment.folder / "a.xlsx").write_bytes(b"PK")
     complaints = environment.run("python", "-c", WITHOUT_EXTRAS).splitlines()
-    for extra, complaint in zip(("parquet", "plot", "sklearn"), complaints, strict=True):
+    for extra, complaint in zip(("xlsx", "plot", "sklearn"), complaints, strict=True):
         assert f"[{extra}]" in complaint
 
     environment.uninstall("sublinalg")
@@ -118,8 +118,9 @@ def test_the_wheel_built_through_the_sdist_and_an_install_from_git(checkout, tmp
 
 CREATE_EVERYTHING = """
 import json, sublinalg as sla
-outcomes = {}
-for kind in sla.registry.kinds().values():
+registry = sla.registry
+outcomes = {name: registry.formats.create(name) and "created" for name in registry.formats.names()}
+for kind in registry.kinds().values():
     for name in kind.names():
         kind.get(name)
         try:

@@ -1,4 +1,5 @@
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -118,7 +119,6 @@ def test_an_operator_may_return_its_argument():
     ("source", "message"),
     [
         (np.ones(4), "2 dimensions"),
-        (np.ones((2, 2, 2)), "2 dimensions"),
         (np.ones((0, 3)), "empty"),
         ([[1, 2], [3]], "same length"),
         ([["a", "b"]], "not numeric"),
@@ -128,7 +128,7 @@ def test_an_operator_may_return_its_argument():
         (sla.registry.inputs.create("shaw"), "generate"),
         ("no/such/file.npy", "no/such/file.npy.*No such file"),
         ("nul\0byte", "Cannot open"),
-        (__file__, "No installed plugin reads"),
+        (Path(__file__).parent, "No installed plugin reads"),
     ],
 )
 def test_bad_sources(source, message):
@@ -199,3 +199,22 @@ def test_a_norm_beyond_the_dtype_is_refused(form, n):
 def test_numpy_cannot_read_a_matrix_by_accident():
     with pytest.raises(TypeError, match="to_dense"):
         np.asarray(as_function(hilbert()))
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, np.asfortranarray, np.ndarray.tolist])
+def test_further_axes_become_columns(wrap):
+    field = np.arange(24.0).reshape(2, 3, 4)
+    matrix = sla.as_matrix(wrap(field))
+    assert_array_equal(matrix.to_dense(), field.reshape(2, 12))
+    assert matrix.reading.shape == (2, 3, 4)
+
+
+def test_an_array_s_columns_are_chosen_and_its_gaps_dropped():
+    array = np.arange(20.0).reshape(4, 5)
+    array[:, 1] = array[2, 3] = array[0, 4] = np.nan
+    for source in (array, np.ma.masked_invalid(array), list(np.ma.masked_invalid(array))):
+        matrix = sla.as_matrix(source, drop=4, missing="drop")
+        assert_array_equal(matrix.to_dense(), array[np.ix_([0, 1, 3], [0, 2, 3])])
+        assert (list(matrix.reading.kept_columns), matrix.reading.dropped_rows) == ([0, 2, 3], 1)
+    with pytest.raises(sla.InputError, match="masked"):
+        sla.as_matrix(list(np.ma.masked_invalid(array)))

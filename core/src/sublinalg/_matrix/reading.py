@@ -51,6 +51,8 @@ class ReadOptions:
     missing: str = attrs.field(default="refuse", validator=options.choice(("refuse", "drop")))
     is_further: bool = False
     """For b and its likes, which share a table's options as far as those suit them."""
+    needed: tuple[str, ...] = attrs.field(default=(), eq=False)
+    """The names of columns that the task will ask for, and that are therefore no row labels."""
 
     def choose(self, labels: Sequence[str], width: int) -> tuple[list[int], set[int]]:
         """Of `width` columns with these labels, if any: those to take, and the categorical ones."""
@@ -59,19 +61,24 @@ class ReadOptions:
             return [column_index(labels, width, one) % width for one in _split(wanted, labels)]
 
         categorical, dropped = places(self.categorical), set(places(self.drop))
-        taken = range(width) if self.columns is None else (*places(self.columns), *categorical)
+        taken = list(range(width)) if self.columns is None else places(self.columns)
+        for place in sorted(set(categorical) - set(taken)):  # each where the table has it
+            taken.insert(next((i for i, x in enumerate(taken) if x > place), len(taken)), place)
         chosen = [place for place in dict.fromkeys(taken) if place not in dropped]
         if not chosen:
             raise InputError("No column is left. Choose one, or drop fewer.")
         return chosen, set(categorical) - dropped
 
     def mentioned(self, labels: Sequence[str]) -> set[int | str]:
-        """The names, in lower case, and indices in `columns`, `drop` and `categorical`."""
+        """The names, in lower case, and indices of the columns that are spoken of."""
         wanted = (*(self.columns or ()), *(self.drop or ()), *(self.categorical or ()))
+        wanted += self.needed
         return {one.casefold() if isinstance(one, str) else one for one in _split(wanted, labels)}
 
     def _further(self) -> "ReadOptions":
-        return attrs.evolve(self, columns=None, drop=None, categorical=None, is_further=True)
+        return ReadOptions(
+            header=self.header, row_labels=self.row_labels, missing=self.missing, is_further=True
+        )
 
 
 def _split(wanted: tuple[int | str, ...] | None, labels: Sequence[str]) -> list[int | str]:
@@ -83,7 +90,7 @@ def _split(wanted: tuple[int | str, ...] | None, labels: Sequence[str]) -> list[
     return items
 
 
-OPTION_NAMES = tuple(name for name in attrs.fields_dict(ReadOptions) if name != "is_further")
+OPTION_NAMES = ("header", "row_labels", "columns", "drop", "categorical", "missing")
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -110,6 +117,8 @@ class Reading:
     """Without that option, where the rows stood that were skipped for having nothing in them."""
     kept_columns: Array | None = None
     """Where the columns of an array stood, if some are left out."""
+    indicators: Array | None = None
+    """The columns that were made of `categorical` ones."""
     is_table: bool = False
     """Set by a reader that has applied all `ReadOptions` itself."""
     is_numbered: bool = False

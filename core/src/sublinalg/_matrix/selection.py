@@ -137,21 +137,15 @@ def _require_same_order(A: Matrix, other: Matrix, name: str) -> None:
     if A.row_labels is None and other.row_labels is None:
         return
     ours, theirs = _labels(A), _labels(other)
-    if ours is None or theirs is None or np.array_equal(ours, theirs):
+    if ours is None or theirs is None:
         return
     if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
-        ours, theirs = (
-            ours.astype(np.result_type(ours, theirs)),
-            theirs.astype(np.result_type(ours, theirs)),
-        )
-    first, second = (list(map(str, labels)) for labels in (ours, theirs))
-    shared = set(first) & set(second)
-    # Labels that only overlap may be meant to, as for a series against its own past.
-    if len(shared) == len(set(first)) == len(set(second)):
-        differ = first != second
-    else:
-        differ = len(shared) > len(first) / 2 and _among(first, shared) != _among(second, shared)
-    if differ:
+        if np.array_equal(ours, theirs):
+            return
+        common = np.result_type(ours, theirs)
+        ours, theirs = ours.astype(common), theirs.astype(common)
+    first, second = ([str(x).removesuffix(" 00:00:00") for x in one] for one in (ours, theirs))
+    if first != second and _are_out_of_step(first, second):
         row = next(row for row, label in enumerate(first) if label != second[row])
         raise InputError(
             f"A and {name} have the same row labels in different orders: row {row} is "
@@ -159,5 +153,10 @@ def _require_same_order(A: Matrix, other: Matrix, name: str) -> None:
         )
 
 
-def _among(labels: list[str], shared: set[str]) -> list[str]:
-    return [label for label in dict.fromkeys(labels) if label in shared]
+def _are_out_of_step(first: list[str], second: list[str]) -> bool:
+    """Labels that are shifted by a constant may be meant to, as for a series against its past."""
+    ours, theirs = ({label: row for row, label in enumerate(one)} for one in (first, second))
+    shifts = [row - theirs[label] for label, row in ours.items() if label in theirs]
+    if len(shifts) == len(ours) == len(theirs):
+        return True
+    return len(shifts) > len(first) / 2 and len(set(shifts)) > 1

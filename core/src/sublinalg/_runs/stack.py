@@ -59,14 +59,12 @@ def _read_option(name: str, value: Any) -> object:
 
 def _read_options(task: Any, named: dict[str, Any], arguments: dict[str, Any]) -> ReadOptions:
     given = {name: named[name] for name in OPTION_NAMES if name in named}
+    asked = (arguments.get(key) for key, one in task.arguments.items() if one.names_column)
+    # A command line gives an index as text too, and that counts among the chosen ones.
+    needed = tuple(x for x in asked if isinstance(x, str) and not x.lstrip("+-").isdecimal())
     if "columns" in given:
-        needed = (arguments.get(key) for key, one in task.arguments.items() if one.names_column)
-        # A command line gives an index as text too, and that counts among the chosen ones.
-        by_name = (
-            one for one in needed if isinstance(one, str) and not one.lstrip("+-").isdecimal()
-        )
-        given["columns"] = [*given["columns"], *by_name]
-    return ReadOptions(**given)
+        given["columns"] = [*given["columns"], *needed]
+    return ReadOptions(**given, needed=needed)
 
 
 def _input(value: Any, folder: Path) -> object:

@@ -27,9 +27,9 @@ LARGE_PART = 1 / 4  # of the entries, above which a part is multiplied as a whol
 LONG_RUN = 2**25  # entries; a tenth of a second at most, so that Ctrl-C and progress keep up
 
 
-def non_finite_entry(row: int, col: int, value: object) -> InputError:
+def non_finite_entry(row: int, col: int, value: Any) -> InputError:
     remedy = "a singular kernel needs a finite value where its points coincide."
-    if value != value:
+    if not np.isinf(value):
         remedy = 'if it is missing, missing="drop" or --missing drop leaves its row out.'
     return InputError(
         f"Entry ({row}, {col}) of the matrix is {value}. Replace non-finite entries; {remedy}"

@@ -17,7 +17,7 @@ from sublinalg._plugins import hooks
 from sublinalg.drawn._kinds import DrawnMultiplier, apply_to_sparse
 from sublinalg.linalg._norms import all_finite
 from sublinalg.sources._products import offered_product
-from sublinalg.sources._source import LARGE_PART, Source, Traits, non_finite_entry
+from sublinalg.sources._source import LARGE_PART, Source, Traits
 
 
 def _require_in_range(indices: Array, starts: Array, size: int) -> None:
@@ -49,7 +49,10 @@ class SparseSource(Source):
             bad = np.flatnonzero(~np.isfinite(data))[0]
             line = int(np.searchsorted(matrix.indptr, bad, "right")) - 1
             row, col = (line, indices[bad]) if by_rows else (indices[bad], line)
-            raise non_finite_entry(row, col, data[bad])
+            raise InputError(
+                f"Entry ({row}, {col}) of the matrix is {data[bad]}, and no row of a sparse matrix "
+                "is dropped for that. Replace non-finite entries, or delete their rows."
+            )
 
     def read(self, rows: Selection, cols: Selection, block: Array) -> None:
         order = "F" if block.flags.f_contiguous else "C"

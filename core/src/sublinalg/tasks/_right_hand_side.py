@@ -100,6 +100,14 @@ def split_off(table: Matrix, target: int | str | None) -> tuple[Matrix, FromFile
     if n < 2:
         raise InputError("A matrix of one column leaves no regression on a target. Give b.")
     column = column_index(labels, n, -1 if target is None else target)
+    made = table.reading.indicators
+    by_place = not isinstance(target, str) or target.lstrip("+-").isdecimal()
+    if (
+        by_place
+        and made is not None
+        and (made[0] <= column if column >= 0 else made[-1] >= n + column)
+    ):
+        raise InputError("Indicator columns have moved the others. Give the target by its name.")
     others = np.delete(np.arange(n), column)
     # A name still means the same column when others are added.
     name = labels[column] if labels and labels.count(labels[column]) == 1 else column

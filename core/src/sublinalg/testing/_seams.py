@@ -98,9 +98,9 @@ def damage(one: Format, example: Any) -> None:
     whole = Path(example).read_bytes() if example and Path(example).is_file() else b""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         for size in {*np.linspace(0, len(whole), 8, endpoint=False, dtype=int).tolist()}:
-            Path(folder, f"{size}{one.suffixes[0]}").write_bytes(whole[:size])
+            Path(folder, f"{size}{''.join(one.suffixes[:1])}").write_bytes(whole[:size])
             try:
-                one.open(Path(folder, f"{size}{one.suffixes[0]}"), None).to_dense()
+                one.open(Path(folder, f"{size}{''.join(one.suffixes[:1])}"), None).to_dense()
             except InputError:
                 continue
 

@@ -290,7 +290,6 @@ def test_a_sampled_regression_skips_chunks():
     ("array", "complaint"),
     [
         (da.ones((9, 9))[da.arange(9) > 3], "compute_chunk_sizes"),
-        (da.ones((3, 3, 3)), "2 dimensions"),
         (da.ones((0, 3)), "empty"),
         (da.from_array(np.full((3, 3), "a")), "not numeric"),
         (da.ma.masked_greater(da.from_array(hilbert()), 0.9), "masked"),
@@ -564,3 +563,11 @@ def test_a_worker_is_killed_mid_run(client, log):
     assert_is_svd(result, u, v)
     assert killed[0] not in worker_ids(client)
     assert log.take()[0].total() * 300 * 500 > result.report.entries_read  # some were made again
+
+
+def test_a_field_with_gaps_is_read_as_its_first_axis_by_the_rest():
+    field = np.arange(48.0).reshape(4, 3, 4)
+    field[:, 0, 0] = field[1, 2, 2] = np.nan
+    matrix = sla.as_matrix(da.from_array(field, chunks=2), missing="drop")
+    assert matrix.reading.shape == (4, 3, 4)
+    assert np.array_equal(matrix.to_dense(), field.reshape(4, 12)[[0, 2, 3], 1:])

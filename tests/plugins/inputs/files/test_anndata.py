@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sublinalg as sla
 import sublinalg.testing
-from sublinalg_files import _bands
+from sublinalg_files._stores import _bands
 
 X = scipy.sparse.random(60, 25, 0.2, random_state=0).toarray()
 X[20:24] = X[-1] = X[:, 0] = 0

@@ -292,7 +292,7 @@ def test_further_axes_are_read_by_chunks(chunks, matlab):
 @pytest.mark.parametrize("entries", [30, 100])
 def test_a_row_of_chunks_that_exceeds_the_memory_is_cut(entries, monkeypatch):
     zarr.create_array("a.zarr", data=CUBE, chunks=(7, 3, 1, 1))
-    monkeypatch.setattr("sublinalg_files._stored.memory_limit", lambda: 16 * 8 * entries)
+    monkeypatch.setattr("sublinalg_files._stores._stored.memory_limit", lambda: 16 * 8 * entries)
     matrix = sla.as_matrix("a.zarr")
     assert matrix.share_read(1, 1) * CUBE.size <= entries + 1e-9
     assert_array_equal(matrix.block([6], slice(25, 60)), CUBE.reshape(7, 60)[6:, 25:])

@@ -13,8 +13,8 @@ from hypothesis import strategies
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sublinalg as sla
-from sublinalg_files import _market_text
-from sublinalg_files._plain_lines import plain_lines
+from sublinalg_files._arrays import _market_text
+from sublinalg_files._arrays._plain_lines import plain_lines
 
 from support import gaussian
 

@@ -74,7 +74,7 @@ def test_the_file_sees_as_little_as_is_counted():
 @pytest.mark.parametrize("has_plugin", [True, False])
 def test_dask_computes_only_the_needed_chunk(has_plugin, monkeypatch):
     if not has_plugin:
-        monkeypatch.setattr("sublinalg_files._xarray._dask_is_read", lambda _: False)
+        monkeypatch.setattr("sublinalg_files._stores._xarray._dask_is_read", lambda _: False)
     computed = []
 
     def chunk(block_id=None):

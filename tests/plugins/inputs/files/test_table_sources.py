@@ -13,7 +13,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sublinalg as sla
-from sublinalg_files import _assembly, _common, _text
+from sublinalg_files import _common, _text
+from sublinalg_files._tables import _assembly
 
 from support import gaussian
 

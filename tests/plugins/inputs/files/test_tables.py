@@ -66,6 +66,7 @@ HEADERS = {
     "pandas, integers": ("0,1,2,3,4\n0,0,5,13,9\n0,0,12,13,5\n", True),
     "pandas, narrow": ("0,1\n1,0\n0,1\n1,1\n2,1\n", False),
     "pandas, a series": ("0\n2\n3\n5\n7\n", False),
+    "ratings": ("user,1,2,3\nu1,5,3,4\nu2,3,4,1\nu3,5,2,2\n", False),
     "one year": ("country,2022\nx,1.5\ny,4.5\n", True),
     "like years": ("1850 1900\n950 870\n720 810\n", False),
     "cross table": (",142.2,144.8,147.3\n9.4,0,1,0\n9.5,2,0,5\n", True),
@@ -89,13 +90,14 @@ def test_a_first_line_of_numbers_in_order_is_warned_of_and_settled(case):
     ("text", "is_labels"),
     [
         (counting("id"), True),
-        (counting("X"), True),
+        (counting("X"), False),
         (counting("PassengerId", 0), True),
         (counting("plot"), False),
         (counting("plot").partition("\n")[2], False),
         (counting("Date", 45292), True),
         (counting("a", 45292, 7), False),
         (counting("date", 20240101), True),
+        ("a b\n3 1.5 2\n7 3 4\n9 5 7\n", False),
         ("a b\n1 5 6\n2 7 8\n", True),
     ],
 )
@@ -318,6 +320,73 @@ def test_cells_of_several_lines_cross_blocks(monkeypatch):
     monkeypatch.setattr(_text, "_BLOCK", 40)
     frame = pd.DataFrame({"a": np.arange(300) / 2, "note": ['5" x\n1,2\n"y"', "", "#"] * 100})
     assert_array_equal(load(frame.to_csv(index=False), drop="note").to_dense(), frame[["a"]])
+
+
+def test_an_indicator_never_becomes_the_target_by_its_place(run):
+    Path("t.csv").write_text("a,g,y,h\n1,p,3,u\n2,q,6,v\n3,p,7,u\n5,q,12,u\n")
+    assert_allclose(run("lstsq t.csv --columns a,y --categorical g --json")["x"], [2, 1, 2])
+    for options in ({"categorical": "g,h"}, {"categorical": "g", "drop": "h", "target": 2}):
+        with pytest.raises(sla.InputError, match="by its name"):
+            sla.Stack("lstsq", "t.csv", **options).run()
+
+
+def test_a_target_is_no_row_label():
+    Path("t.csv").write_text(counting("id"))
+    assert sla.Stack("lstsq", "t.csv", target="id").run().labels == ("a", "b")
+
+
+def test_a_blank_line_of_one_column_is_an_empty_row():
+    Path("A.csv").write_text("a\n1\n\n3\n4\n5\n")
+    Path("b.csv").write_text("y\n2\n4\n6\n\n10\n")
+    with pytest.raises(sla.InputError, match=r"Row 2 .* empty in A"):
+        sla.lstsq("A.csv", "b.csv")
+    assert_allclose(sla.Stack("lstsq", "A.csv", b="b.csv", missing="drop").run().x, [2])
+
+
+def test_row_labels_take_no_column_from_b():
+    Path("A.csv").write_text("key,a\n11,1\n5,2\n8,4\n")
+    Path("b.csv").write_text("u,v\n2,3\n4,6\n8,12\n")
+    assert_allclose(sla.Stack("lstsq", "A.csv", b="b.csv", row_labels=True).run().x, [[2, 3]])
+
+
+@pytest.mark.parametrize("index", [None, pd.date_range("2020", periods=4)])
+def test_parquet_s_rows_in_another_order_are_refused(index):
+    A = pd.DataFrame({"a": [1.0, 2, 3, 4]}, index)
+    A.iloc[[2, 0, 3, 1]].to_parquet("A.pq")
+    A.to_parquet("b.pq")
+    for b in ("b.pq", A.a):
+        with pytest.raises(sla.InputError, match="different orders"):
+            sla.lstsq("A.pq", b)
+
+
+def test_a_lag_is_taken_and_gaps_closed_apart_are_not():
+    a = pd.Series([1.0, 2, 4, 8, 16])
+    assert_allclose(sla.lstsq(a[:-1].to_frame(), a[1:]).x, [2])
+    with pytest.raises(sla.InputError, match="different orders"):
+        sla.lstsq(a.drop(1).to_frame(), a.drop(3))
+
+
+@pytest.mark.parametrize("error", ["#NV", "#WERT!", "#SPILL!", "########"])
+def test_a_spreadsheet_s_error_is_no_comment(error):
+    with pytest.raises(sla.InputError, match="Row 3, column 1"):
+        load(f"a;b\n1;2\n{error};3\n4;5\n")
+
+
+@pytest.mark.parametrize(
+    "text", ["sex,False,True\nf,5,3\nm,3,4\n", '"400","410"\n5,3\n3,4\n', ",0,1\n7,5,3\n2,3,4\n"]
+)
+def test_headers_that_only_look_like_data(text):
+    assert_array_equal(load(text).to_dense(), [[5, 3], [3, 4]])
+
+
+def test_odd_columns_give_a_matrix_or_a_message():
+    kinds = pl.DataFrame({"g": pl.Series(["b", "a"], dtype=pl.Categorical)})
+    assert_array_equal(sla.as_matrix(kinds, categorical="g").to_dense(), [[0, 1], [1, 0]])
+    assert_array_equal(sla.as_matrix(pl.Series(np.eye(2))).to_dense(), np.eye(2))
+    gapped = pd.DataFrame({"a": [1.0, 2]}, pd.array(["p", None], "string"))
+    assert_allclose(sla.lstsq(gapped, gapped.a).x, [1])
+    with pytest.raises(sla.InputError, match="no categories"):
+        sla.as_matrix(pd.DataFrame({"c": [[1], [2]]}), categorical="c")
 
 
 @contextlib.contextmanager

@@ -392,3 +392,11 @@ def test_a_memory_map(solver, tmp_path):
 def test_bad_weights(weights, message):
     with pytest.raises(ValueError, match=message):
         SketchedRegression().fit(np.eye(3), np.ones(3), weights)
+
+
+@pytest.mark.parametrize("kind", [LowRankSVD, CURSelector, KernelFeatures, SketchedRegression])
+def test_what_lies_under_a_mask_is_not_taken_for_data(kind):
+    X, y = np.ma.masked_equal(np.arange(600.0).reshape(200, 3), 4), np.ones(200)
+    for masked in (X, list(X)):
+        with pytest.raises(sla.InputError, match="masked"):
+            kind().fit(masked, y)

@@ -206,7 +206,7 @@ def test_a_name_that_moves_to_another_column_is_noticed(regression):
 @pytest.mark.parametrize(
     ("entry", "message"),
     [
-        ({"input": "t.csv", "target": "price"}, "target: No column .* nearest are 'Price'"),
+        ({"input": "t.csv", "target": "Prize"}, "target: No column .* nearest are 'Price'"),
         ({"input": "h.npy", "target": "Price"}, "target: The columns have no names"),
         ({"input": "t.csv", "target": 1.5}, "target: Give the name or the index"),
         ({"input": "t.mat", "variable": "A", "b_variable": "y", "target": 0}, "target: b is given"),
@@ -573,3 +573,12 @@ def test_loading_a_matrix_keeps_its_points():
     assert [(cell.rank_found.mean, cell.optimum.mean) for cell in study.run().cells] == [
         (1, None)
     ] * 2
+
+
+def test_a_table_s_options_and_a_plot_of_one_point(folder):
+    Path("t.csv").write_text("a,b,c,note\n1.5,68,24,x\n1.8,80,31,x\nNA,1,2,y\n1.6,59,19.5,y\n")
+    table = {"input": "t.csv", "drop": ["note"], "missing": "drop"}
+    results = Study(inputs={"t": table}, stacks={"auto": {}}, ranks=[2], seeds=1).run()
+    assert results.cells[0].entries == 9
+    low, high = results.plot().axes[0].get_ylim()
+    assert 1.5 * low < results.cells[0].error.median < high / 1.5

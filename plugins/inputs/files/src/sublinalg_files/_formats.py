@@ -37,14 +37,14 @@ class Npy(_Format):
     """NumPy's array, mapped into memory."""
 
     suffixes = (".npy",)
-    _READER, _SIGNATURES, _HAS_NAMES = "_npy", (b"\x93NUMPY",), False
+    _READER, _SIGNATURES, _HAS_NAMES = "_arrays._npy", (b"\x93NUMPY",), False
 
 
 class Npz(_Format):
     """NumPy's archive of arrays, or SciPy's sparse matrix."""
 
     suffixes = (".npz",)
-    _READER = "_npz"
+    _READER = "_arrays._npz"
 
     def recognizes(self, head: bytes) -> bool:
         return head.startswith(b"PK\x03\x04") and b".npy" in head  # a member's name
@@ -58,7 +58,7 @@ class MatrixMarket(_Format):
         for kind in ("mtx", "mm")
         for packed in ("", ".gz", ".bz2", ".xz", ".zip")
     )
-    _READER, _HAS_NAMES = "_market", False
+    _READER, _HAS_NAMES = "_arrays._market", False
 
     def recognizes(self, head: bytes) -> bool:
         return is_matrix_market(first_text(head))
@@ -68,7 +68,7 @@ class Matlab(_Format):
     """MATLAB's files up to -v7. Those of -v7.3 are HDF5."""
 
     suffixes = (".mat",)
-    _READER, _SIGNATURES = "_matlab", (b"MATLAB 5.0 MAT-file",)
+    _READER, _SIGNATURES = "_arrays._matlab", (b"MATLAB 5.0 MAT-file",)
 
     def _require_usable(self, path: Path) -> None:
         super()._require_usable(path)
@@ -86,7 +86,7 @@ class Hdf5(_Format):
     """HDF5, read by chunks."""
 
     suffixes = (".h5", ".hdf5", ".hdf", ".h5ad", ".nc4")
-    _READER = "_hdf5"
+    _READER = "_stores._hdf5"
 
     def recognizes(self, head: bytes) -> bool:
         return any(head.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in _HDF5_OFFSETS)
@@ -97,7 +97,7 @@ class Zarr(_Format):
 
     suffixes = (".zarr",)
     markers = ("zarr.json", ".zarray", ".zgroup")
-    _READER = "_zarr"
+    _READER = "_stores._zarr"
 
     def _require_usable(self, path: Path) -> None:
         if not any((path / marker).is_file() for marker in self.markers):
@@ -108,14 +108,14 @@ class NetCdf(_Format):
     """netCDF's classic formats. netCDF-4 is HDF5."""
 
     suffixes = (".nc", ".cdf")
-    _READER, _SIGNATURES = "_netcdf", (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+    _READER, _SIGNATURES = "_stores._netcdf", (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
 class Octave(_Format):
     """Octave's text format."""
 
     suffixes = ()
-    _READER = "_octave"
+    _READER = "_arrays._octave"
 
     def recognizes(self, head: bytes) -> bool:
         return is_octave(first_text(head))
@@ -125,7 +125,7 @@ class Safetensors(_Format):
     """The tensors of a model, mapped into memory."""
 
     suffixes = (".safetensors",)
-    _READER = "_safetensors"
+    _READER = "_arrays._safetensors"
 
     def recognizes(self, head: bytes) -> bool:
         return head.startswith(b'\0\0\0\0{"', 4)  # the header's length ends, and its JSON starts

@@ -25,7 +25,7 @@ def _is_a(source: object, library: str, name: str) -> bool:
 
 
 def _module(name: str) -> Any:
-    return importlib.import_module(f"sublinalg_files.{name}")
+    return importlib.import_module(f"sublinalg_files._stores.{name}")
 
 
 def matrix_of(source: object) -> Matrix | None:
@@ -49,8 +49,8 @@ def _of_anndata(data: Any) -> Matrix:
 
 def _of_group(group: Any) -> Matrix:
     """AnnData keeps a sparse matrix as a group."""
-    from sublinalg_files._anndata import sparse_group, sparse_shape
     from sublinalg_files._common import damage
+    from sublinalg_files._stores._anndata import sparse_group, sparse_shape
 
     reader = "_hdf5" if _is_a(group, "h5py", "Group") else "_zarr"
     if reader == "_hdf5" and not group.id.valid:

@@ -26,7 +26,7 @@ class Parquet(_TableFormat):
 
     suffixes = (".parquet", ".pq")
     markers = ("*.parquet", "*.pq", "*=*/**/*.parquet")
-    _READER = "_parquet"
+    _READER = "_tables._parquet"
     _SIGNATURES = (b"PAR1\x15",)  # a header line may start with the letters alone
 
     def _require_usable(self, path: Path) -> None:
@@ -37,7 +37,7 @@ class Xlsx(_TableFormat):
     """A sheet of an Excel workbook."""
 
     suffixes = (".xlsx", ".xlsm")
-    _READER = "_xlsx"
+    _READER = "_tables._xlsx"
 
     def recognizes(self, head: bytes) -> bool:
         return head.startswith(b"PK\x03\x04") and b"xl/work" in head  # a member's name
@@ -51,7 +51,7 @@ class Csv(_TableFormat):
         for kind in ("csv", "tsv", "tab", "txt", "dat")
         for packed in ("", ".gz", ".bz2", ".xz", ".zip")
     )
-    _READER = "_csv"
+    _READER = "_tables._csv"
 
     def may_be(self, head: bytes) -> bool:
         return may_be_text(head)

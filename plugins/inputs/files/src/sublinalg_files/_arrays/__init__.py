@@ -1,0 +1,1 @@
+"""Files of plain arrays: NumPy's, MATLAB's, Octave's, Matrix Market and safetensors."""

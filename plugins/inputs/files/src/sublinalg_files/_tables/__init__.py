@@ -1,0 +1,1 @@
+"""Tables of any kind, and their assembly into a matrix."""

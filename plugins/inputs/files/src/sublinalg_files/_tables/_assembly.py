@@ -1,0 +1,281 @@
+"""From any table to a matrix: choosing columns, and dealing with text and missing cells."""
+
+import contextlib
+import functools
+import itertools
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from sublinalg import InputError, InputWarning, Matrix, as_matrix, memory_limit, threads
+from sublinalg.protocols import Array, Reading, ReadOptions
+from sublinalg_files._common import quoted, require_memory
+from sublinalg_files._tables import _remedies
+from sublinalg_files._tables._first_column import why_not_labels
+from sublinalg_files._tables._indicators import Levels, expanded
+from sublinalg_files._tables._streamed import streamed
+from sublinalg_files._tables._table import Batch, Table
+
+_MOST_THREADS = 8  # one thread decodes, and cannot feed more
+_MOST_EXPANSION = 200  # measurements pack 2 to 20 times; files made to exhaust a reader, thousands
+_BYTES_PER_LABEL = 80  # a short Python string and its pointer
+_TOTALS = {"total", "totals", "grand total", "sum", "average", "mean", ""}
+
+
+def counted(count: int, thing: str) -> list[str]:
+    return [f"{count:,} {thing}{'s' * (count > 1)}"] * bool(count)
+
+
+def assemble(table: Table, options: ReadOptions, doubts: list[str] | None = None) -> Matrix:
+    """One pass checks every chosen cell. A file whose numbers do not fit in memory is streamed.
+
+    What is to be warned of joins the `doubts`.
+    """
+    rows = _Rows(table, options, [] if doubts is None else doubts)
+    with contextlib.closing(_parsed(table, rows.numeric)) as batches:
+        for batch, numbers in batches:
+            rows.add(batch, numbers)
+    return rows.matrix()
+
+
+def warn(matrix: Matrix, path: Path, doubts: list[str]) -> Matrix:
+    for doubt in doubts:
+        warnings.warn(f"{str(path)!r}: {doubt}", InputWarning, stacklevel=2)
+    return matrix
+
+
+def _parsed(table: Table, places: list[int]) -> Any:
+    """The batches in order, with their numbers. Threads work a little ahead."""
+    # A batch of known height is a row group, which may be most of the table.
+    count = min(threads.available(), _MOST_THREADS) if table.height is None else 1
+    with contextlib.closing(table.batches()) as batches:
+        first = list(itertools.islice(batches, 2))
+        if count == 1 or len(first) < 2:
+            yield from ((batch, batch.numbers(places)) for batch in _drained(first, batches))
+            return
+        with ThreadPoolExecutor(count) as pool:
+            ahead: list[tuple[Batch, Future[Array]]] = []
+            for batch in _drained(first, batches):
+                ahead.append((batch, pool.submit(batch.numbers, places)))
+                if len(ahead) > count:
+                    done, numbers = ahead.pop(0)
+                    yield done, numbers.result()
+            yield from ((batch, numbers.result()) for batch, numbers in ahead)
+
+
+def _drained(first: list[Batch], rest: Iterator[Batch]) -> Iterator[Batch]:
+    while first:
+        yield first.pop(0)
+    yield from rest
+
+
+def _complete_rows(places: list[int], batch: Batch) -> Array:
+    values = batch.numbers(places)
+    complete = ~np.isnan(values).any(axis=1)
+    return values if complete.all() else values[complete]
+
+
+class _Rows:
+    """The complete rows so far, and what is to be said about the others."""
+
+    def __init__(self, table: Table, options: ReadOptions, doubts: list[str]) -> None:
+        self.table, self.options = table, options
+        self.chosen, categorical = options.choose(table.names or (), table.width)
+        self.numeric = [place for place in self.chosen if place not in categorical]
+        self.levels = {i: Levels() for i, place in enumerate(self.chosen) if place in categorical}
+        self.values: Array | None = None
+        self.labels: list[Array] | None = []
+        self.heights: list[int] = []
+        self.dropped: list[Array] = [np.empty(0, np.intp)]
+        self.empty: list[Array] = [np.empty(0, np.intp)]
+        self.skipped: list[str] = []
+        self.doubts = doubts
+        self.gaps = np.zeros(len(self.chosen), np.intp)
+        self.dtype = np.dtype(np.float32)
+        self.is_loaded, self.kept, self.seen, self.notes = True, 0, 0, 0
+        if others := [place for place in self.numeric if place in table.other_kinds]:
+            raise InputError(
+                f"The column {quoted(self._name(others[0]))} holds "
+                f"{quoted(table.other_kinds[others[0]])}, not numbers. "
+                + _remedies.for_text(table, others, options)
+            )
+        if table.height is not None:
+            self._plan(table.height)
+
+    def _name(self, place: int) -> str:
+        return self.table.names[place] if self.table.names else str(place)
+
+    def add(self, batch: Batch, numbers: Array) -> None:
+        values, labels = self._with_codes(batch, numbers), batch.labels()
+        self.notes += batch.notes
+        with np.errstate(over="ignore", invalid="ignore"):
+            suspects = np.flatnonzero(~np.isfinite(values.sum(axis=1)))
+        height = len(values)
+        if suspects.size:
+            keep = self._sift(batch, values, suspects)
+            values, labels = values[keep], None if labels is None else labels[keep]
+        self.seen += height
+        self._store(values, labels)
+
+    def _with_codes(self, batch: Batch, numbers: Array) -> Array:
+        if not self.levels:
+            return numbers
+        values = np.empty((len(numbers), len(self.chosen)), np.result_type(numbers, np.float64))
+        values[:, [col for col in range(len(self.chosen)) if col not in self.levels]] = numbers
+        for col, levels in self.levels.items():
+            values[:, col] = levels.encode(batch.texts(self.chosen[col]))
+        return values
+
+    def _sift(self, batch: Batch, values: Array, rows: Array) -> Array:
+        """Which rows to keep, of which only these may be faulty."""
+        cells, drops, blank = values[rows], self.options.missing == "drop", batch.blank(rows)
+        wrong, gaps = np.isinf(cells), np.isnan(cells) & ~blank[:, None]
+        is_refused = bool(gaps.any()) and not drops
+        if wrong.any():
+            row, col = np.unravel_index(np.argmax(wrong), wrong.shape)
+            places = [self.chosen[col] for col in np.flatnonzero(wrong.any(axis=0))]
+            remedy = _remedies.for_text(self.table, places, self.options, is_refused)
+            if self.seen + rows[row] == 0 and wrong[1:].sum() == 0 < len(values) - 1:
+                remedy = f"If that line is the header, give --header; if units, delete it. {remedy}"
+            raise InputError(f"{batch.fault(rows[row], self.chosen[col])} {remedy}")
+        if is_refused:
+            row, col = np.unravel_index(np.argmax(gaps), gaps.shape)
+            raise InputError(
+                f"{batch.fault(rows[row], self.chosen[col])} Fill it in, or leave such rows out "
+                f"with {_remedies.DROP_MISSING}."
+            )
+        self.gaps += gaps.sum(axis=0)
+        self.dropped.append(self.seen + rows[gaps.any(axis=1)])
+        self.empty.append(self.seen + rows[blank])
+        keep = np.ones(len(values), bool)
+        keep[rows[gaps.any(axis=1) | blank]] = False
+        return keep
+
+    def _left_out(self) -> Reading:
+        """A row with nothing in it is a spacer among named rows. Elsewhere it may be a gap."""
+        table, drops = self.table, self.options.missing == "drop"
+        dropped, empty = np.concatenate(self.dropped), np.concatenate(self.empty)
+        count, spacers = self.seen, len(empty)
+        if table.reading.label_column is not None:
+            dropped, empty = dropped - np.searchsorted(empty, dropped), empty[:0]
+            count -= spacers
+        elif drops:
+            dropped, empty, spacers = np.union1d(dropped, empty), empty[:0], 0
+        elif spacers and empty[0] < self.kept and not table.is_spaced:
+            self.doubts.append(
+                f"Row {empty[0] + 1} of its numbers is empty, and was taken for a spacer. If such "
+                f"rows stand for missing values, say so with {_remedies.DROP_MISSING}."
+            )
+        return attrs.evolve(
+            table.reading,
+            is_table=True,
+            skipped=(
+                *table.reading.skipped,
+                *counted(self.notes, "comment"),
+                *counted(spacers, "empty row"),
+                *[f"{x} not chosen" for x in counted(table.width - len(self.chosen), "column")],
+                *self.skipped,
+            ),
+            dropped_rows=len(dropped) if drops else None,
+            kept_rows=np.delete(np.arange(count), dropped) if dropped.size else None,
+            empty_rows=empty if empty.size else None,
+        )
+
+    def _plan(self, height: int) -> None:
+        """Stop loading, if so many rows would not fit."""
+        size, stored = height * len(self.chosen) * self.dtype.itemsize, self.table.size
+        if stored is None:
+            return
+        if self.levels or size > _MOST_EXPANSION * stored:
+            require_memory(size, f"at least {height} rows of {len(self.chosen)} numbers")
+        if size > memory_limit():
+            self.is_loaded, self.values = False, None
+        if height * _BYTES_PER_LABEL > memory_limit():
+            self.labels = None
+
+    def _store(self, values: Array, labels: Array | None) -> None:
+        self.heights.append(len(values))
+        if not len(values):
+            return
+        start, self.kept = self.kept, self.kept + len(values)
+        self.dtype = np.result_type(self.dtype, values)
+        self._plan(max(self.kept, self.table.height or 0))
+        if labels is not None and self.labels is not None:
+            self.labels.append(labels)
+        if not self.is_loaded:
+            return
+        if self.values is None:
+            self.values = values  # a single batch is not copied
+            return
+        if start == len(self.values) == max(self.heights[:-1]) or self.values.dtype != self.dtype:
+            self.values = np.array(self.values, self.dtype, order="C")
+        # The allocator moves large blocks by their pages, so growing needs no second copy.
+        self.values.resize((self.kept, len(self.chosen)), refcheck=False)
+        self.values[start:] = values
+
+    def matrix(self) -> Matrix:
+        table, names = self.table, [self._name(place) for place in self.chosen]
+        self._require_rows()
+        indicators = None
+        if self.values is None:
+            convert = functools.partial(_complete_rows, self.chosen)
+            matrix = streamed(table, convert, self.heights, len(names), self.dtype)
+        elif self.levels:
+            sparse, names, indicators = expanded(self.values, names, self.levels)
+            matrix = as_matrix(sparse)
+        else:
+            matrix = as_matrix(self.values)
+        labels = self._labels()
+        is_lost = labels is None and table.reading.label_column is not None
+        self.skipped += ["the row labels"] * is_lost
+        reading = attrs.evolve(self._left_out(), indicators=indicators)
+        return matrix.with_metadata(
+            row_labels=labels,
+            col_labels=names if table.names or self.levels else None,
+            bytes_read=table.size,
+            reading=reading,
+        )
+
+    def _require_rows(self) -> None:
+        if self.kept:
+            return
+        if not self.gaps.any():
+            raise InputError("The table has no rows of numbers. Give it one.")
+        worst = self._name(self.chosen[int(np.argmax(self.gaps))])
+        raise InputError(
+            f"Every row has a missing cell. The column {quoted(worst)} has the most, "
+            f"{self.gaps.max():,} in {self.seen:,} rows: leave it out with --drop."
+        )
+
+    def _labels(self) -> Array | None:
+        if not self.labels:
+            return None
+        labels = np.concatenate(self.labels)
+        name = self.table.reading.label_column
+        if self.table.labels_are_guessed and (sign := why_not_labels(labels)):
+            if self.options.columns is not None:
+                return None
+            first = attrs.evolve(self.table, names=[name or ""], may_have_labels=True)
+            raise InputError(
+                f"Its first column holds text such as {quoted(labels[0])}, and {sign}, so it may "
+                f"be a variable. {_remedies.for_text(first, [0], self.options)}"
+                + " For the index 0, give --no-row-labels too."
+                * (not name)
+            )
+        is_sheet = self.table.reading.header is not None and self.options.row_labels is not True
+        if (
+            is_sheet
+            and len(labels) > 1
+            and labels[-2]
+            and labels[-1].lower().rstrip(":") in _TOTALS
+        ):
+            raise InputError(
+                f"Its last row is named {quoted(labels[-1])}, so it may not be data. Delete it, or "
+                "keep it with --row-labels (row_labels=True)."
+            )
+        return labels

@@ -1,0 +1,266 @@
+"""A block of delimited text as a batch of rows. Arrow splits it, unless it is irregular."""
+
+import contextlib
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from sublinalg import InputError
+from sublinalg.protocols import Array
+from sublinalg_files._common import quoted
+from sublinalg_files._tables._delimiter import Row, rows_of
+from sublinalg_files._tables._layout import Layout
+from sublinalg_files._tables._numbers import (
+    ABSENT,
+    as_numpy,
+    holds,
+    is_missing,
+    looks_numeric,
+    parse,
+)
+from sublinalg_files._tables._table import Batch
+from sublinalg_files._text import line_count
+
+_ERROR = re.compile(r"#(?:[^\sa-z]+[!?]|N/?[A-Z])")  # such as #WERT! and #NV
+
+
+class OtherMarkError(InputError):
+    """A cell is a number under the other decimal mark alone."""
+
+    def __init__(self, message: str, line: int) -> None:
+        super().__init__(message)
+        self.line = line
+
+
+class Dialect:
+    """How a file is written, and what its cells have shown of the decimal mark."""
+
+    def __init__(self, layout: Layout, delimiter: str, mark: str, is_proved: bool) -> None:
+        self.layout, self.delimiter, self.mark, self.is_proved = layout, delimiter, mark, is_proved
+        self.other_mark = "," if mark == "." else "."
+        self.doubts: list[tuple[int, str]] = []
+
+
+def _proves(cells: Any, mark: str) -> bool:
+    """Whether one of these numbers has the mark where it cannot group thousands."""
+    marked = cells.filter(pc.match_substring(cells, mark))
+    is_open = pc.match_substring_regex(marked, rf"^\D*[1-9]\d{{0,2}}[{mark}]\d{{3}}\s*$")
+    return not pc.all(is_open, min_count=0).as_py()
+
+
+class Cells(Batch):
+    def __init__(self, dialect: Dialect, first_line: int, text: str) -> None:
+        self._dialect, self._first_line, self._text = dialect, first_line, text
+        self._layout, self.size = dialect.layout, len(text)
+        self._margin = self._layout.columns.start - self._layout.first_column.is_labels
+        self._cells: Any = None
+        self._lines: Array = np.empty(0, np.intp)
+        self._width, self._strides = 0, (0, 0)
+
+    def numbers(self, places: Sequence[int]) -> Array:
+        self._split()
+        columns, height = np.array(places, np.intp) + self._layout.columns.start, len(self._lines)
+        if self._dialect.is_proved and self._strides[0] == 1 and len(places) * height > 0:
+            # By columns, as they are stored, unless a cell calls for a closer look.
+            parts = pa.concat_arrays([self._cells.slice(col * height, height) for col in columns])
+            values = parse(parts, self._dialect.mark).reshape(-1, height).T
+            if not np.isinf(values).any():
+                return values
+        cells = self._take(columns)
+        values = parse(cells, self._dialect.mark).reshape(height, len(places))
+        self._weigh_marks(cells, values, places)
+        return values
+
+    def texts(self, place: int) -> Any:
+        cells = pc.utf8_trim_whitespace(self._take([self._layout.columns.start + place]))
+        return pc.if_else(pc.is_in(cells, value_set=pa.array(ABSENT)), None, cells)
+
+    def labels(self) -> Array | None:
+        if not self._layout.first_column.is_labels:
+            return None
+        return as_numpy(pc.utf8_trim_whitespace(self._take([self._margin])))
+
+    def blank(self, rows: Array) -> Array:
+        cells = pc.utf8_trim_whitespace(self._take(range(self._width), rows))
+        filled = as_numpy(pc.binary_length(cells)).reshape(len(rows), -1).any(axis=1)
+        return np.asarray(
+            ~filled & (self._width > 1 or '""' not in self._text)
+        )  # a lone "" was written as a gap
+
+    def fault(self, row: int, place: int) -> str:
+        cell = self._cell(row, place)
+        what = f"{quoted(cell)}, not a finite number" if cell else "empty"
+        return f"{self._where(self._lines[row], place)} is {what}."
+
+    def _cell(self, row: int, place: int) -> str:
+        return str(self._take([self._layout.columns.start + place], [row])[0].as_py().strip())
+
+    def _where(self, line: int, place: int) -> str:
+        """Counted from 1 over the whole file, as a spreadsheet shows it."""
+        name = f" ({quoted(self._layout.names[place])})" if self._layout.names else ""
+        return f"Row {line}, column {self._layout.columns.start + place + 1}{name}"
+
+    def _take(self, columns: Any, rows: Any = None) -> Any:
+        """Their cells, row after row."""
+        is_all = rows is None and np.array_equal(columns, np.arange(self._width))
+        if is_all and self._strides[1] == 1:
+            return self._cells
+        down = np.arange(len(self._lines)) if rows is None else np.asarray(rows)
+        places = down[:, None] * self._strides[0] + np.asarray(columns) * self._strides[1]
+        return self._cells.take(places.ravel())
+
+    def _weigh_marks(self, cells: Any, values: Array, places: Sequence[int]) -> None:
+        """Decimal commas go with semicolons, points with the rest. Otherwise 1,234 is open."""
+        dialect = self._dialect
+        mark, other = dialect.mark, dialect.other_mark
+        if (wrong := np.isinf(values)).any():
+            rescued = np.isfinite(parse(cells.filter(wrong.ravel()), other))
+            # A column of words may hold such a cell too.
+            columns = np.nonzero(wrong)[1]
+            rescued &= ~np.isin(columns, columns[~rescued])
+            for row, col in np.argwhere(wrong)[rescued][:1]:
+                raise OtherMarkError(
+                    f"{self._where(self._lines[row], places[col])} is "
+                    f"{quoted(self._cell(row, places[col]))}, but earlier cells have the decimal "
+                    f"mark {mark!r}. Use one mark throughout.",
+                    self._lines[row],
+                )
+        if dialect.is_proved or not (holds(cells, mark) or holds(cells, other)):
+            return
+        finite = np.isfinite(values.ravel())
+        if any(_proves(cells[:count].filter(finite[:count]), mark) for count in (256, len(cells))):
+            dialect.is_proved = True
+        elif holds(cells, other):
+            found = as_numpy(pc.match_substring(cells, other)) & np.isfinite(values.ravel())
+            twice = pc.any(pc.greater(pc.count_substring(cells.filter(found), other), 1)).as_py()
+            dialect.is_proved |= bool(twice)
+            for row, col in np.argwhere(found.reshape(values.shape))[:1]:
+                message = (
+                    f"{self._where(self._lines[row], places[col])} is "
+                    f"{quoted(self._cell(row, places[col]))}, and no cell shows whether {other!r} "
+                    "marks decimals or thousands. Save it with decimal points, commas between the "
+                    "cells and no grouping of digits."
+                )
+                dialect.doubts.append((self._lines[row], message))
+
+    def _split(self) -> None:
+        if self._cells is not None:
+            return
+        text, stop = self._text, self._layout.columns.stop
+        if not ("#" in text and re.search(r'(?m)^[ \t"]*#', text)):
+            (self._split_quoted if '"' in text else self._split_plain)()
+        if self._cells is not None and self._width >= stop:
+            outside = [*range(self._margin), *range(stop, self._width)]
+            if not outside or not as_numpy(pc.binary_length(self._take(outside))).any():
+                return
+        self._split_by_rows()
+
+    def _split_plain(self) -> None:
+        """Arrow's strings are their bytes and where each ends, so the separators say it all."""
+        data, separator = self._text.encode(), self._dialect.delimiter.encode()
+        codes = np.frombuffer(data, np.uint8)
+        ends = np.flatnonzero((codes == separator[0]) | (codes == ord("\n")))
+        last = np.flatnonzero(codes[ends] == ord("\n"))
+        width = int(last[0]) + 1
+        offsets = np.zeros(len(ends) + 1, np.int32)
+        np.subtract(ends, np.arange(len(ends)), out=offsets[1:], casting="unsafe")
+        is_even = len(separator) == 1 and bool((np.diff(last) == width).all())
+        if separator == b" " or width == 1:  # there, an empty cell is none
+            is_even &= bool(np.diff(offsets).all()) and not (b"\t" in data or b" \n" in data)
+        if not is_even:
+            self._split_aligned()
+            return
+        joined = data.translate(None, separator + b"\n")
+        self._cells = pa.StringArray.from_buffers(len(ends), *map(pa.py_buffer, (offsets, joined)))
+        self._lines, self._width = self._first_line + np.arange(len(last)), width
+        self._strides = width, 1
+
+    def _split_aligned(self) -> None:
+        """Slower, but it takes blank lines and runs of spaces."""
+        delimiter = self._dialect.delimiter
+        lines = pc.split_pattern(pa.array([self._text]), "\n").flatten()
+        bare = pc.ascii_trim(lines, " \t" if delimiter == " " else " ")
+        filled = np.flatnonzero(as_numpy(pc.binary_length(bare)))
+        if self._layout.columns.stop == 1:  # there, a blank line is an empty row
+            filled = np.arange(len(bare) - 1)
+        lines = bare.take(filled)
+        rows = (
+            pc.ascii_split_whitespace(lines)
+            if delimiter == " "
+            else pc.split_pattern(lines, delimiter)
+        )
+        if len(widths := np.unique(as_numpy(pc.list_value_length(rows)))) == 1:
+            self._cells, self._lines = rows.flatten(), self._first_line + filled
+            self._width, self._strides = int(widths[0]), (int(widths[0]), 1)
+
+    def _split_quoted(self) -> None:
+        text, delimiter = self._text, self._dialect.delimiter
+        if not delimiter.isascii() or ("  " in text if delimiter == " " else ' "' in text):
+            return
+        first = next(rows_of([text[: text.index("\n") + 1]], delimiter, strict=False), None)
+        names = list(map(str, range(len(first.cells) if first else 1)))
+        data = text.encode()
+        with contextlib.suppress(pa.ArrowInvalid):
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(data),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False, block_size=len(data) + 1, column_names=names
+                ),
+                pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+                pyarrow.csv.ConvertOptions(
+                    check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+                ),
+            )
+            if len(table) == line_count(text):
+                self._cells = pa.concat_arrays([part for one in table for part in one.chunks])
+                self._lines = self._first_line + np.arange(len(table))
+                self._width, self._strides = len(names), (1, len(table))
+
+    def _split_by_rows(self) -> None:
+        """For comments, rows of different lengths and cells of several lines."""
+        lines = [f"{line}\n" for line in self._text[:-1].split("\n")]
+        found = list(rows_of(lines, self._dialect.delimiter, self._first_line))
+        stop = self._layout.columns.stop
+        rows = [row for row in found if "#" not in row.cells[0] or not self._is_note(row.cells)]
+        self.notes = len(found) - len(rows)
+        rows = [row for row in rows if self._fits(row)]
+        if stop == 1:
+            blanks = (number for number, line in enumerate(lines, self._first_line) if line == "\n")
+            rows = sorted(rows + [Row(number, [""]) for number in blanks])
+        self._cells = pa.array([cell for row in rows for cell in row.cells[:stop]], pa.string())
+        self._lines = np.array([row.line for row in rows], np.intp)
+        self._width, self._strides = stop, (stop, 1)
+
+    def _is_note(self, cells: list[str]) -> bool:
+        if not cells[0].lstrip().startswith("#") or is_missing(cells[0]):
+            return False
+        # A label, a category or a spreadsheet's error may start with # too, but in a whole row.
+        others = [cell for cell in cells[1:] if cell.strip()]
+        is_whole = len(cells) >= self._layout.columns.stop
+        if is_whole and (
+            _ERROR.fullmatch(cells[0]) or (others and not cells[0].strip("#") and cells[0] != "#")
+        ):
+            return False
+        has_values = any(looks_numeric(cell) or is_missing(cell) for cell in others)
+        return not (is_whole and has_values and self._layout.starts_with_text)
+
+    def _fits(self, row: Row) -> bool:
+        """False for a short row with nothing in it."""
+        columns, count = self._layout.columns, len(row.cells)
+        if any(map(str.strip, row.cells[: self._margin] + row.cells[columns.stop :])):
+            raise InputError(
+                f"Line {row.line} has more than the {columns.stop - self._margin} cells of the "
+                "other rows. Remove the extra ones, or quote a cell that holds the separator."
+            )
+        if count < columns.stop and any(map(str.strip, row.cells)):
+            raise InputError(
+                f"{self._where(row.line, max(count - columns.start, 0))} is missing: the line "
+                f"{quoted(self._dialect.delimiter.join(row.cells))} has {count} cells of "
+                f"{columns.stop}. Complete it, or start a note with #."
+            )
+        return bool(count >= columns.stop)
