@@ -128,6 +128,7 @@ def _sparse(value: Value, text: Text, shape: tuple[int, ...], parts: int) -> Any
     rows, cols = places.T.astype(np.int32 if max(shape) < 2**31 else np.int64) - 1
     entries = _entries(table[:, 2:].ravel(), parts)
     matrix = scipy.sparse.csr_array((entries, (rows, cols)), (shape[0], shape[1]))
+    matrix.sum_duplicates()  # SciPy 1.13 leaves them
     if matrix.nnz < count:
         raise value.fault("has an entry twice")
     return matrix
