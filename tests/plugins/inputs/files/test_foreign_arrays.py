@@ -36,7 +36,7 @@ def test_what_dlpack_cannot_give_is_refused():
     with pytest.raises(sla.InputError, match=r"CUDA device.*\.cpu\(\)"):
         sla.as_matrix(Tensor(A, device=2))
     with pytest.raises(sla.InputError, match="through DLPack"):
-        sla.as_matrix(Tensor(A.astype(ml_dtypes.bfloat16)))
+        sla.as_matrix(Tensor(A.astype(A.dtype.newbyteorder())))
 
 
 def test_other_objects_are_left_alone():

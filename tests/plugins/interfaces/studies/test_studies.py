@@ -580,5 +580,9 @@ def test_a_table_s_options_and_a_plot_of_one_point(folder):
     table = {"input": "t.csv", "drop": ["note"], "missing": "drop"}
     results = Study(inputs={"t": table}, stacks={"auto": {}}, ranks=[2], seeds=1).run()
     assert results.cells[0].entries == 9
-    low, high = results.plot().axes[0].get_ylim()
-    assert 1.5 * low < results.cells[0].error.median < high / 1.5
+    axes = results.plot().axes[0]
+    for (low, high), value in (
+        (axes.get_xlim(), 9),
+        (axes.get_ylim(), results.cells[0].error.median),
+    ):
+        assert 1.5 * low < value < high / 1.5

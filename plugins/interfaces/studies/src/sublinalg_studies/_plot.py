@@ -104,10 +104,12 @@ def _panel(axes: Any, cells: list[Summary], styles: dict[str, dict[str, str]]) -
             axes.text(1.01, optimum, str(rank), transform=place, va="center", color="0.3", size=8)
     axes.axvline(cells[0].entries, linestyle=":", **_GUIDE)
     axes.set(xscale="log", yscale="log")
-    # Errors that differ by rounding alone would leave an axis with no extent.
-    low, high = axes.dataLim.intervaly
-    if high < 1.01 * low:
-        axes.set_ylim(low / 2, high * 2)
+    # Values that differ by rounding alone would leave an axis with no extent.
+    for (low, high), limit in zip(
+        axes.dataLim.get_points().T, (axes.set_xlim, axes.set_ylim), strict=True
+    ):
+        if high < 1.01 * low:
+            limit(low / 2, high * 2)
     _tick_reads(axes)
 
 

@@ -190,6 +190,12 @@ def _counting_store(zarr: Any) -> Any:
             self.fetched[0] += 0 if data is None else len(data)
             return data
 
+        async def get_ranges(self, *arguments: Any, **keywords: Any) -> Any:
+            """By which later versions read within a shard."""
+            async for group in super().get_ranges(*arguments, **keywords):
+                self.fetched[0] += sum(len(data) for _, data in group if data is not None)
+                yield group
+
     return CountingStore
 
 

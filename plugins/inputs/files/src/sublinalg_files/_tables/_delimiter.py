@@ -46,7 +46,7 @@ def rows_of(
 
 def find_delimiter(lines: list[str]) -> str:
     """The one that splits most lines and makes numbers of the most text; or as `sep=` says."""
-    if lines and (declared := re.fullmatch(r'"?sep=([^\w"])"?\s*', lines[0], re.IGNORECASE)):
+    if lines and (declared := re.fullmatch(r'"?sep=([^\w"\n])"?\s*', lines[0], re.IGNORECASE)):
         return declared[1]
     lines = [line for line in lines if not is_comment([line])]
     if len(even := [one for one in _DELIMITERS[:-1] if _splits_header(lines, one)]) == 1:
