@@ -1,5 +1,6 @@
 """Leaving out columns, and rows with missing entries; and keeping several matrices in step."""
 
+import contextlib
 import functools
 
 import attrs
@@ -139,9 +140,10 @@ def _require_same_order(A: Matrix, other: Matrix, name: str) -> None:
     ours, theirs = _labels(A), _labels(other)
     if ours is None or theirs is None:
         return
-    if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
+    with contextlib.suppress(TypeError):  # pandas' NA is neither equal nor unequal
         if np.array_equal(ours, theirs):
             return
+    if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
         common = np.result_type(ours, theirs)
         ours, theirs = ours.astype(common), theirs.astype(common)
     first, second = ([str(x).removesuffix(" 00:00:00") for x in one] for one in (ours, theirs))

@@ -12,7 +12,8 @@ import numpy as np
 
 from sublinalg import InputError, Matrix, as_matrix, memory_limit
 
-_LISTED = 30
+LISTED = 30  # names in a message
+DEEPEST = 32  # levels of groups, structs or folders
 _SPARSE_BYTES_PER_LINE, _SPARSE_BYTES_PER_ENTRY = 16, 48  # with the copies that loading makes
 
 
@@ -56,6 +57,11 @@ def quoted(text: object) -> str:
     """Text from a file, short and with its control characters spelled out."""
     whole = str(text)
     return repr(whole if len(whole) <= 60 else f"{whole[:57]}...")
+
+
+def require_no_variable(variable: str | None) -> None:
+    if variable is not None:
+        raise InputError("It holds one matrix, which has no name. Leave out the variable.")
 
 
 def require_memory(size: int, declared: str) -> None:
@@ -104,10 +110,9 @@ def choose(shapes: Mapping[str, tuple[int, ...]], variable: str | None, others: 
     if not shapes:
         raise InputError(f"It holds no numeric array. {others or 'Save the matrix in it.'}")
     names = [
-        f"{quoted(name)} ({' x '.join(map(str, shapes[name]))})"
-        for name in sorted(shapes)[:_LISTED]
+        f"{quoted(name)} ({' x '.join(map(str, shapes[name]))})" for name in sorted(shapes)[:LISTED]
     ]
-    listing = ", ".join(names) + (f" and {len(shapes) - _LISTED} more" * (len(shapes) > _LISTED))
+    listing = ", ".join(names) + (f" and {len(shapes) - LISTED} more" * (len(shapes) > LISTED))
     if variable is None:
         fault = (
             f"It holds {len(shapes)} arrays: {listing}. Name one with --variable, or with "

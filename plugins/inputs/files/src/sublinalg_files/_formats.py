@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import ClassVar
 
 from sublinalg import InputError, Matrix
+from sublinalg_files._common import require_no_variable
 from sublinalg_files._signatures import first_text, is_matrix_market, is_octave
 
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)  # after a user's block, as MATLAB writes one
@@ -22,8 +23,8 @@ class _Format:
 
     def open(self, path: Path, variable: str | None) -> Matrix:
         self._require_usable(path)
-        if variable is not None and not self._HAS_NAMES:
-            raise InputError("It holds one matrix, which has no name. Leave out the variable.")
+        if not self._HAS_NAMES:
+            require_no_variable(variable)
         read = importlib.import_module(f"sublinalg_files.{self._READER}").read
         matrix: Matrix = read(path, variable) if self._HAS_NAMES else read(path)
         return matrix

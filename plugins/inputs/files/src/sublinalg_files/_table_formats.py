@@ -7,6 +7,7 @@ from pathlib import Path
 from sublinalg import Matrix
 from sublinalg.protocols import ReadOptions
 from sublinalg_files._formats import MatrixMarket, Octave, _Format
+from sublinalg_files._signatures import is_matrix_market, is_octave
 from sublinalg_files._text import blocks, may_be_text
 
 
@@ -61,10 +62,11 @@ class Csv(_TableFormat):
         # Compression or an encoding hides the first line by which these two are known.
         member = variable if _is_zip(path) else None
         with contextlib.closing(blocks(path, member)) as text:
-            head = next(text, (0, ""))[1][: 2**13].encode(errors="replace")
-        for other in (MatrixMarket(), Octave()):
-            if other.recognizes(head):
-                return other.open(path, variable)
+            head = next(text, (0, ""))[1][: 2**13]
+        if is_matrix_market(head):
+            return MatrixMarket().open(path, variable)
+        if is_octave(head):
+            return Octave().open(path, variable)
         return super().open_table(path, variable, options)
 
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from sublinalg import InputError, hooks
-from sublinalg_files._common import choose, damage
+from sublinalg_files._common import choose, damage, require_no_variable
 
 _BLOCK, _LONGEST_LINE = 2**20, 2**26  # characters
 _BLOCKS_PER_EVENT = 16
@@ -55,8 +55,7 @@ def _unpacked(raw: Any, member: str | None, stack: contextlib.ExitStack) -> Any:
                 if not info.is_dir() and not re.search(r"(^|/)(\.[^./]|__MACOSX)", info.filename)
             }
             return stack.enter_context(archive.open(choose(sizes, member)))
-    if member is not None:
-        raise InputError("It holds one matrix, which has no name. Leave out the variable.")
+    require_no_variable(member)
     opener: Any = (gzip.open, bz2.open, lzma.open)[kind - 1] if kind else contextlib.nullcontext
     return stack.enter_context(opener(raw))
 

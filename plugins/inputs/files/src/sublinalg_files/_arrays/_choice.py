@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from sublinalg import InputError
 from sublinalg.protocols import Reading
-from sublinalg_files._common import choose, quoted
+from sublinalg_files._common import DEEPEST, choose, quoted
 
-DEEPEST = 32
 _NAMED = 5
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from sublinalg import InputError, Matrix
 from sublinalg.protocols import Array
-from sublinalg_files._common import damage, library, quoted, require_dense_fits
+from sublinalg_files._common import DEEPEST, damage, library, quoted, require_dense_fits
 from sublinalg_files._stores._named_arrays import chosen, described, matrix_at, named
 from sublinalg_files._stores._stored import Box, Stored, flattened
 from sublinalg_files._stores._tree import Node, Tree
@@ -23,7 +23,7 @@ from sublinalg_files._stores._tree import Node, Tree
 _WHAT = "a Zarr store"
 _METADATA = {"zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata"}
 _AXES = "_ARRAY_DIMENSIONS"  # where xarray names the axes in format 2
-_LARGEST_METADATA, _DEEPEST = 2**24, 32
+_LARGEST_METADATA = 2**24
 # A store names its own codecs, and one of them unpickles. These only give numbers or text.
 _SAFE_CODECS = {
     *("blosc", "bz2", "gzip", "lz4", "lzma", "pcodec", "zfpy", "zlib", "zstd"),
@@ -218,7 +218,7 @@ def _members(folder: Path, name: str) -> Iterator[tuple[str, dict[str, Any]]]:
 
 
 def _json(file: Path, name: str) -> Any:
-    if file.stat().st_size > _LARGEST_METADATA or name.count("/") >= _DEEPEST:
+    if file.stat().st_size > _LARGEST_METADATA or name.count("/") >= DEEPEST:
         raise InputError(
             "It has over 16 MiB of metadata or 32 levels. Name the array's own folder."
         )

@@ -30,8 +30,6 @@ class Group(NamedTuple):
 
 def is_numeric(kind: Any) -> bool:
     types = pa.types
-    if types.is_dictionary(kind):
-        return False
     tests = types.is_floating, types.is_integer, types.is_boolean, types.is_decimal, types.is_null
     return any(test(kind) for test in tests)
 

@@ -93,7 +93,7 @@ class _Rows:
         self.heights: list[int] = []
         self.dropped: list[Array] = [np.empty(0, np.intp)]
         self.empty: list[Array] = [np.empty(0, np.intp)]
-        self.skipped: list[str] = []
+        self._is_own = False  # the first batch may be the caller's, or Arrow's
         self.doubts = doubts
         self.gaps = np.zeros(len(self.chosen), np.intp)
         self.dtype = np.dtype(np.float32)
@@ -156,7 +156,7 @@ class _Rows:
         keep[rows[gaps.any(axis=1) | blank]] = False
         return keep
 
-    def _left_out(self) -> Reading:
+    def _left_out(self, has_lost_labels: bool) -> Reading:
         """A row with nothing in it is a spacer among named rows. Elsewhere it may be a gap."""
         table, drops = self.table, self.options.missing == "drop"
         dropped, empty = np.concatenate(self.dropped), np.concatenate(self.empty)
@@ -179,7 +179,7 @@ class _Rows:
                 *counted(self.notes, "comment"),
                 *counted(spacers, "empty row"),
                 *[f"{x} not chosen" for x in counted(table.width - len(self.chosen), "column")],
-                *self.skipped,
+                *["the row labels"] * has_lost_labels,
             ),
             dropped_rows=len(dropped) if drops else None,
             kept_rows=np.delete(np.arange(count), dropped) if dropped.size else None,
@@ -212,8 +212,8 @@ class _Rows:
         if self.values is None:
             self.values = values  # a single batch is not copied
             return
-        if start == len(self.values) == max(self.heights[:-1]) or self.values.dtype != self.dtype:
-            self.values = np.array(self.values, self.dtype, order="C")
+        if not self._is_own or self.values.dtype != self.dtype:
+            self.values, self._is_own = np.array(self.values, self.dtype, order="C"), True
         # The allocator moves large blocks by their pages, so growing needs no second copy.
         self.values.resize((self.kept, len(self.chosen)), refcheck=False)
         self.values[start:] = values
@@ -232,8 +232,7 @@ class _Rows:
             matrix = as_matrix(self.values)
         labels = self._labels()
         is_lost = labels is None and table.reading.label_column is not None
-        self.skipped += ["the row labels"] * is_lost
-        reading = attrs.evolve(self._left_out(), indicators=indicators)
+        reading = attrs.evolve(self._left_out(is_lost), indicators=indicators)
         return matrix.with_metadata(
             row_labels=labels,
             col_labels=names if table.names or self.levels else None,

@@ -21,7 +21,7 @@ _AXIS = re.compile(
 _DATE = re.compile(r"(?i:.*(?:date|datum|timestamp).*|day)")
 _SERIALS = range(20_000, 60_000)  # a spreadsheet's days from 1954 to 2064
 _CALENDAR_STEPS = {1, 2, 3, 4, 7, 28, 29, 30, 31}  # days, working days, weeks and months
-_LEAST_COUNT = 5  # fewer integers are too often in order by chance
+LEAST_COUNT = 5  # fewer integers are too often in order by chance
 _MOST_NUMBERS = 0.2  # of the labels: some titles and codes are numbers
 _QUANTITY = re.compile(r"[-+]?[0-9.,]+ ?([^0-9]+)")
 
@@ -54,7 +54,7 @@ def judge(names: Sequence[str] | None, cells: list[str], options: ReadOptions) -
 
 def _of_numbers(name: str | None, cells: list[str]) -> Verdict:
     values = integers(cells)
-    gaps, is_long = steps(values), len(values) >= _LEAST_COUNT
+    gaps, is_long = steps(values), len(values) >= LEAST_COUNT
     if gaps == {1} and values[0] in (0, 1):
         sign, is_labels = "counts the rows", bool(name and _KEY.fullmatch(name))
         if not is_labels and (not is_long or _AXIS.fullmatch(name or "")):

@@ -5,29 +5,30 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from sublinalg.protocols import Array
-from sublinalg_files._tables._first_column import integers, is_index, steps
+from sublinalg_files._tables._delimiter import JUDGED_CELLS
+from sublinalg_files._tables._first_column import LEAST_COUNT, integers, is_index, steps
 from sublinalg_files._tables._numbers import TRUTH, is_text, looks_numeric, values_of
 
 Verdict: TypeAlias = Literal["names", "likely names", "likely data", "data"]
 
 _YEARS = range(1800, 2201)
-_JUDGED_CELLS, _JUDGED_ROWS = 64, 32
-# Fewer numbers than these are too often in order by chance.
-_LEAST_COUNT, _LEAST_SORTED = 5, 6
+_JUDGED_ROWS = 32
+_LEAST_SORTED = 6  # fewer numbers are too often in order by chance
 _FAR = 10  # an order of magnitude
 _MOST_UNEVEN = 4  # the steps of wavelengths vary so much if those of wavenumbers are even
 
 
 def judge(first: list[str], rest: list[list[str]]) -> Verdict:
     """Whether the row `first`, which has numbers, names the columns of the `rest`."""
-    places = [place for place, cell in enumerate(first) if looks_numeric(cell)][:_JUDGED_CELLS]
+    places = [place for place, cell in enumerate(first) if looks_numeric(cell)][:JUDGED_CELLS]
     keys = [cells[0] for cells in rest]
     labelled = all(map(is_text, keys))
     if not rest or not places or (first[0].startswith("#") and not labelled):
         return "data"
     whole = integers([first[place] for place in places])
-    counts = bool(whole) and whole == list(range(len(whole)))
-    if (not first[0] and (labelled or counts or is_index(keys))) or _names_truths(first, rest):
+    if (not first[0] and (labelled or _counts(whole) or is_index(keys))) or _names_truths(
+        first, rest
+    ):
         return "names"
     rows = [cells for cells in (first, *rest[:_JUDGED_ROWS]) if len(cells) > places[-1]]
     block = [[cells[place] for place in places] for cells in rows]
@@ -45,8 +46,12 @@ def judge(first: list[str], rest: list[list[str]]) -> Verdict:
         return "names" if is_series else "likely names"
     if has_corner:
         return "likely names" if len(places) > 2 else "likely data"
-    has_gaps = len(places) + labelled < min(len(first), _JUDGED_CELLS)
+    has_gaps = len(places) + labelled < min(len(first), JUDGED_CELLS)
     return _of_ordered(whole, values, block, labelled, has_gaps)
+
+
+def _counts(whole: list[int]) -> bool:
+    return bool(whole) and whole == list(range(len(whole)))
 
 
 def _names_truths(first: list[str], rest: list[list[str]]) -> bool:
@@ -68,7 +73,7 @@ def _of_ordered(
     over_fractions = bool(whole) and not any(map(integers, block[1:])) and values[1:].size > 3
     if has_gaps:
         return "data"
-    if whole and whole == list(range(len(whole))):
+    if _counts(whole):
         return _of_count(values, over_fractions, labelled)
     is_even = (steps(whole) == {1} and whole[0] == 1) or (len(steps(whole)) == 1 and len(whole) > 2)
     if over_fractions and (is_even or len(whole) >= _LEAST_SORTED):
@@ -82,11 +87,11 @@ def _of_years(years: list[int], below: Array, labelled: bool) -> Verdict:
         return "data"
     gaps, alike = steps(years), bool(np.any((known >= 1000) & (known < 4000)))
     if gaps in ({1}, {-1}) or (len(gaps) == 1 and len(years) > 2):
-        return "names" if labelled or len(years) >= _LEAST_COUNT else "likely names"
+        return "names" if labelled or len(years) >= LEAST_COUNT else "likely names"
     if not gaps:
         return "likely names" if labelled and not alike else "data"
     is_near = np.all((abs(known) > years[0] / _FAR) & (abs(known) < years[0] * _FAR))
-    return "likely data" if is_near and len(years) < _LEAST_COUNT else "likely names"
+    return "likely data" if is_near and len(years) < LEAST_COUNT else "likely names"
 
 
 def _of_count(values: Array, over_fractions: bool, labelled: bool) -> Verdict:
@@ -98,7 +103,7 @@ def _of_count(values: Array, over_fractions: bool, labelled: bool) -> Verdict:
         is_regular = column[1] != 0 and np.allclose(column, column[1] * np.arange(len(column)))
     if is_regular or (width == 1 and (labelled or 0 in column[1:])):
         return "data"
-    return "likely names" if width >= _LEAST_COUNT else "likely data"
+    return "likely names" if width >= LEAST_COUNT else "likely data"
 
 
 def _of_axis(values: Array) -> Verdict:

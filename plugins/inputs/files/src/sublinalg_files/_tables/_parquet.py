@@ -13,18 +13,17 @@ import pyarrow.parquet
 
 from sublinalg import InputError, Matrix, threads
 from sublinalg.protocols import ReadOptions
-from sublinalg_files._common import damage, quoted, require_memory
+from sublinalg_files._common import DEEPEST, damage, quoted, require_memory, require_no_variable
 from sublinalg_files._tables import _first_column
 from sublinalg_files._tables._arrow import Group, is_numeric, label_places, table_of
 from sublinalg_files._tables._assembly import assemble, warn
 
-_SAMPLE_ROWS, _DEEPEST = 200, 32
+_SAMPLE_ROWS = 200
 
 
 def read(path: Path, variable: str | None, options: ReadOptions) -> Matrix:
     """pandas' index, or else a first column of distinct text or dates, gives the row labels."""
-    if variable is not None:
-        raise InputError("It holds one matrix, which has no name. Leave out the variable.")
+    require_no_variable(variable)
     with damage("a Parquet file"):
         files = _parts(path, 0) if path.is_dir() else [path]
         if not files:
@@ -53,8 +52,8 @@ def read(path: Path, variable: str | None, options: ReadOptions) -> Matrix:
 
 def _parts(folder: Path, depth: int) -> list[Path]:
     """In the order of their numbers, so that part.10 follows part.9."""
-    if depth > _DEEPEST:
-        raise InputError(f"Its folders nest over {_DEEPEST} deep. Name the one with the parts.")
+    if depth > DEEPEST:
+        raise InputError(f"Its folders nest over {DEEPEST} deep. Name the one with the parts.")
 
     def order(path: Path) -> list[int | str]:
         return [int(x) if i % 2 else x for i, x in enumerate(re.split("([0-9]+)", path.name))]

@@ -12,12 +12,11 @@ from typing import Any
 
 from sublinalg import InputError, Matrix
 from sublinalg.protocols import ReadOptions
-from sublinalg_files._common import damage, library, quoted, require_memory
+from sublinalg_files._common import LISTED, damage, library, quoted, require_memory
 from sublinalg_files._tables._csv import from_text
 
 _BYTES_PER_XML_BYTE, _BYTES_PER_CELL = 8, 64  # as Python's objects
 _BLOCK_CELLS = 2**16
-_LISTED = 30
 
 
 def read(path: Path, variable: str | None, options: ReadOptions) -> Matrix:
@@ -54,7 +53,7 @@ def _chosen(book: Any, variable: str | None) -> str:
     if not names:
         raise InputError("Its sheets are empty. Save a table in one.")
     fault = f"It has no sheet {quoted(variable)}" if variable else f"It has {len(names)} sheets"
-    listing = ", ".join(map(quoted, names[:_LISTED]))
+    listing = ", ".join(map(quoted, names[:LISTED]))
     raise InputError(f"{fault}. Name one of these with --variable (variable=...): {listing}.")
 
 
