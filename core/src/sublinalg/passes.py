@@ -113,7 +113,7 @@ def iterating(matrix: Matrix) -> Iterator[bool]:
     A plugin that makes those products on threads of its own may hold BLAS to one thread, so that
     they do not get in each other's way. The value says whether one does.
     """
-    held = matrix._source._multiplied()
+    held = matrix._source.multiplied()
     context = None if held is None else hooks.call("sublinalg_iterating", a=held)
     with context or contextlib.nullcontext():
         yield context is not None
@@ -136,7 +136,7 @@ def gram_product(matrix: Matrix, x: Array, scale: float = 1.0) -> Array:
     The result may overflow or underflow, which a `scale` near 1 / norm(A) prevents.
     """
     source, wide, result = matrix._source, is_wide(matrix), None
-    if scale == 1 and (fused := source._gram_product(x, wide)) is not None:
+    if scale == 1 and (fused := source.gram_product(x, wide)) is not None:
         result, count = fused
         for _ in range(count):
             matrix._touch_all()

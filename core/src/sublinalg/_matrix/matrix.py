@@ -305,6 +305,16 @@ class Matrix(Counted):
             require_finite(tile, rows, cols)
             yield rows, cols, read_only(tile)
 
+    def nonzeros(self) -> Iterator[tuple[Selection, Selection, Any]] | None:
+        """Likewise in CSR or CSC blocks, whose entries may repeat; None if it is not held so."""
+        pieces = self._source.nonzeros()
+        return pieces and self._counted(pieces)
+
+    def _counted(self, pieces: Iterator[Any]) -> Iterator[Any]:
+        self._touch_all()
+        yield from pieces
+        self._count(self._source.product_cost())
+
     def missing_counts(self) -> tuple[Array, Array]:
         """The number of NaN in each row and in each column, from one pass that refuses none."""
         source, dtype = self._source, self.dtype

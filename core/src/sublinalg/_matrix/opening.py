@@ -120,7 +120,7 @@ def as_matrix(
     columns: _Columns = None,
     drop: _Columns = None,
     categorical: _Columns = None,
-    missing: Literal["refuse", "drop"] = "refuse",
+    missing: Literal["refuse", "drop", "keep"] = "refuse",
 ) -> Matrix:
     """Wrap an array, nested list, memory map, sparse matrix, SciPy operator, table or file.
 
@@ -139,7 +139,7 @@ def as_matrix(
         drop: Likewise, the columns to leave out.
         categorical: Likewise, a table's columns of categories. Each becomes a column of zeros and
             ones for each of its values, labelled "name=value", and the matrix is sparse.
-        missing: Whether to "refuse" a missing entry, or to "drop" its row.
+        missing: Whether to "refuse" a missing entry, "drop" its row, or "keep" it as NaN.
 
     Warns:
         InputWarning: A table could be read in two ways, and the likelier was taken.
@@ -166,7 +166,7 @@ def opened(source: object, variable: str | None, options: ReadOptions) -> Matrix
             if isinstance(source, np.ndarray | list | tuple)
             else ask_plugins(source, None, options)
         )
-    matrix = matrix or _wrap(with_nan(source) if options.missing == "drop" else source)
+    matrix = matrix or _wrap(source if options.missing == "refuse" else with_nan(source))
     return matrix if matrix.reading.is_table else selected(matrix, options)
 
 

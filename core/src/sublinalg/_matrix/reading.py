@@ -12,6 +12,8 @@ from sublinalg._base.errors import InputError
 from sublinalg._base.labels import column_index
 from sublinalg._base.types import Array
 
+_MISSING = "refuse", "drop", "keep"
+
 
 def _auto_or_boolean(_: object, field: Any, value: object) -> None:
     if not (isinstance(value, bool) or (isinstance(value, str) and value == "auto")):
@@ -48,7 +50,7 @@ class ReadOptions:
     columns: tuple[int | str, ...] | None = attrs.field(default=None, converter=_column_list)
     drop: tuple[int | str, ...] | None = attrs.field(default=None, converter=_column_list)
     categorical: tuple[int | str, ...] | None = attrs.field(default=None, converter=_column_list)
-    missing: str = attrs.field(default="refuse", validator=options.choice(("refuse", "drop")))
+    missing: str = attrs.field(default="refuse", validator=options.choice(_MISSING))
     is_further: bool = False
     """For b and its likes, which share a table's options as far as those suit them."""
     needed: tuple[str, ...] = attrs.field(default=(), eq=False)

@@ -64,7 +64,7 @@ def _read_options(task: Any, named: dict[str, Any], arguments: dict[str, Any]) -
     needed = tuple(x for x in asked if isinstance(x, str) and not x.lstrip("+-").isdecimal())
     if "columns" in given:
         given["columns"] = [*given["columns"], *needed]
-    return ReadOptions(**given, needed=needed)
+    return ReadOptions(**{"missing": task.default_missing} | given, needed=needed)
 
 
 def _input(value: Any, folder: Path) -> object:

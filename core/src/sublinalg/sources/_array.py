@@ -80,7 +80,7 @@ class ArraySource(FetchedSource):
     def _panel(self, rows: Selection, cols: Selection) -> Array:
         return self._fetch(rows, cols).astype(self.dtype, copy=False)
 
-    def _multiplied(self) -> Any:
+    def multiplied(self) -> Any:
         return self.array if self.traits.in_place else None
 
     def sketch(

@@ -165,6 +165,18 @@ class Source(abc.ABC):
         """The main diagonal, of any numeric dtype, if it can be had without blocks."""
         return None
 
+    def gram_product(self, x: Array, wide: bool) -> tuple[Array, int] | None:
+        """B^H B x for the tall one B of A and A^T, and the passes it took, if it has a fast way."""
+        return None
+
+    def nonzeros(self) -> Iterator[tuple[Selection, Selection, Any]] | None:
+        """For a sparse matrix, what `Matrix.nonzeros` gives. Nothing is read until it is used."""
+        return None
+
+    def multiplied(self) -> Any:
+        """The array or sparse matrix in memory that products go to, if there is one."""
+        return None
+
     def diagnose(self, error: float) -> str | None:
         """A fault of the source that would explain this relative error, with its remedy."""
         return None
@@ -215,10 +227,6 @@ class Source(abc.ABC):
             return None
         return pieces(self.shape[axis], max(height // step, 1) * step)
 
-    def _gram_product(self, x: Array, wide: bool) -> tuple[Array, int] | None:
-        """B^H B x for the tall one B of A and A^T, and the passes it took, if it has a fast way."""
-        return None
-
     def _part(self, rows: Selection, cols: Selection) -> "Source | None":
         """These rows and columns, if it has a better way to them than a view."""
         return None
@@ -226,10 +234,6 @@ class Source(abc.ABC):
     def _unevaluated(self) -> "Source":
         """The same entries, computed here."""
         return self
-
-    def _multiplied(self) -> Any:
-        """The array or sparse matrix in memory that products go to, if there is one."""
-        return None
 
     def _tile_shape(self, shape: tuple[int, int]) -> tuple[int, int]:
         short = min(*shape, math.isqrt(self._tile_entries))

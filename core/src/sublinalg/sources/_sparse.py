@@ -74,6 +74,9 @@ class SparseSource(Source):
             result = (self.matrix.T @ x.conj()).conj() if adjoint else self.matrix @ x
         return result
 
+    def nonzeros(self) -> Any:
+        return iter([(slice(0, self.shape[0]), slice(0, self.shape[1]), self.matrix)])
+
     def _cost(self, block: Array) -> int:
         return int(np.count_nonzero(block))
 
@@ -94,10 +97,10 @@ class SparseSource(Source):
         large = length(rows) * length(cols) > LARGE_PART * self.shape[0] * self.shape[1]
         return None if large else SparseSource(self._entries(rows, cols))
 
-    def _gram_product(self, x: Array, wide: bool) -> tuple[Array, int] | None:
+    def gram_product(self, x: Array, wide: bool) -> tuple[Array, int] | None:
         tall = self.matrix.T if wide else self.matrix
         result = hooks.call("sublinalg_multiply_gram", a=tall, x=x)
         return None if result is None else (result, 1 + (tall.format == "csc"))
 
-    def _multiplied(self) -> Any:
+    def multiplied(self) -> Any:
         return self.matrix

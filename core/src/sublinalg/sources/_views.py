@@ -60,8 +60,8 @@ class _View(Source):
     def _pass_tile(self, dtype: DType) -> tuple[int, int]:
         return self._tile_shape(self.shape)
 
-    def _multiplied(self) -> Any:
-        return self.base._multiplied() if self._passes_on else None
+    def multiplied(self) -> Any:
+        return self.base.multiplied() if self._passes_on else None
 
     @property
     def _follows_chunks(self) -> bool:
@@ -109,6 +109,20 @@ class Part(_View):
             return super().tiles(dtype)
         places = ((self._places(0, r), self._places(1, c)) for r, c in self.base.tiles(dtype))
         return ((rows, cols) for rows, cols in places if length(rows) and length(cols))
+
+    def nonzeros(self) -> Iterator[tuple[Selection, Selection, Any]] | None:
+        pieces = self.base.nonzeros()
+        return pieces and (self._within(*piece) for piece in pieces)
+
+    def _within(self, rows: Selection, cols: Selection, piece: Any) -> tuple[Array, Array, Any]:
+        places = []
+        for axis, lines in enumerate((rows, cols)):
+            inner = np.full(self.base.shape[axis], -1)
+            inner[lines] = np.arange(length(lines))
+            places.append(np.flatnonzero((inner := inner[self._lines[axis]]) >= 0))
+            if not np.array_equal(inner := inner[places[-1]], np.arange(length(lines))):
+                piece = piece[:, inner] if axis else piece[inner]
+        return places[0], places[1], piece
 
     def diagonal(self) -> Array | None:
         values = self.base.diagonal() if self._is_principal else None

@@ -44,6 +44,8 @@ class Task(abc.ABC):
     full_check: ClassVar[str] = "full"
     """What "auto" is where `affords_pass`; elsewhere it is `sampled_check`."""
     sampled_check: ClassVar[str] = "sampled"
+    default_missing: ClassVar[str] = "refuse"
+    """How a stack reads its input by default. With "keep", the task gets NaN for a missing cell."""
     small_blocks: ClassVar[bool] = False
     """Whether it reads many small blocks, so that a file is better not read on a cluster."""
 

@@ -137,6 +137,19 @@ class ArrayBackend:
         total: Array = plan.run([plan.tree(_passes.total, parts)])[0][0]
         return total
 
+    def sum_chunks(self, function: Callable[[Array, slice], Array]) -> Array:
+        """`function(chunk, its columns)`, summed down each column of chunks, side by side."""
+        plan, grid = Plan("reading every chunk"), self._grid.coarsened()
+        shared, bands = plan.share(function), range(grid.count(0))
+        sums = [
+            plan.tree(
+                _passes.total,
+                [plan.add(_passes.of_chunk, shared, grid.chunk(plan, i, j)) for i in bands],
+            )
+            for j in range(grid.count(1))
+        ]
+        return np.hstack(plan.run(sums)[0])
+
     def approximate(self, job: sla.remote.Job, rng: np.random.Generator) -> sla.remote.Outcome:
         m, n = self._grid.shape
         grid = self._grid if m >= n else self._grid.transposed()

@@ -199,6 +199,11 @@ def of_band(function: Callable[[Array], Array], *chunks: Chunk) -> Array:
     return function(whole_rows(*chunks))
 
 
+def of_chunk(function: Callable[[Array, slice], Array], chunk: Chunk) -> Array:
+    first = chunk.corner[1]
+    return function(whole_rows(chunk), slice(first, first + chunk.values.shape[1]))
+
+
 def regress(function: Callable[[Array, Array], Any], a: Array, b: Array) -> Any:
     return function(a, b)
 

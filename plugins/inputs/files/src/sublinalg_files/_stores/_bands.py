@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from sublinalg import InputError, Matrix, as_matrix, memory_limit
+from sublinalg import InputError, Matrix, as_matrix, memory_limit, passes
 from sublinalg.hooks import Progress, notify
 from sublinalg.protocols import Array, DrawnMultiplier
 from sublinalg.sources import Meter, Source, Traits
@@ -90,17 +90,35 @@ class SparseBands(Source):
         for down, across, piece in self._pieces(rows, cols):
             block[down, across] = piece.toarray()
 
+    def nonzeros(self) -> Iterator[tuple[_Lines, _Lines, Any]]:
+        count, along = int(self._edges[-1]), slice(0, self._length)
+        for lines, band in self._run(slice(0, count)):
+            yield (lines, along, band) if self._by_rows else (along, lines, band.T)
+            if lines.stop < count:
+                notify(Progress(stage="reading every entry", fraction=lines.stop / count))
+
     def product(self, x: Array, adjoint: bool) -> Array:
         result = np.zeros((self.shape[adjoint], x.shape[1]), x.dtype, order="F")
-        for down, across, piece in self._pieces(*(slice(0, size) for size in self.shape)):
+        for down, across, piece in self.nonzeros():
             if adjoint:
                 result[across] += as_matrix(piece).rmatmat(x[down])
             else:
                 result[down] += as_matrix(piece).matmat(x[across])
-            done = (down if self._by_rows else across).stop  # type: ignore[union-attr]
-            if (fraction := done / int(self._edges[-1])) < 1:
-                notify(Progress(stage="reading every entry", fraction=fraction))
         return result
+
+    def gram_product(self, x: Array, wide: bool) -> tuple[Array, int] | None:
+        """One reading serves both products, if the lines are those of the longer side."""
+        if wide == self._by_rows:
+            return None
+        total = np.zeros(x.shape, np.result_type(x, np.float64), order="F")
+        for _, _, piece in self.nonzeros():
+            band = piece.T if wide else piece
+            if band.shape[0] < band.shape[1]:  # empty rows make it tall, and change nothing
+                starts = np.pad(band.indptr, (0, band.shape[1] - band.shape[0]), "edge")
+                band = scipy.sparse.csr_array((band.data, band.indices, starts), (len(x), len(x)))
+            with np.errstate(over="ignore", invalid="ignore"):
+                total += passes.gram_product(as_matrix(band), x)
+        return total, 1
 
     def sketch(
         self, multiplier: DrawnMultiplier, lines: _Lines, adjoint: bool
@@ -161,7 +179,7 @@ class SparseBands(Source):
             piece = band if is_whole else band[:, along]
             yield (places, slice(None), piece) if self._by_rows else (slice(None), places, piece.T)
 
-    def _run(self, lines: slice) -> Iterator[tuple[_Lines, Any]]:
+    def _run(self, lines: slice) -> Iterator[tuple[slice, Any]]:
         """It reads whole bands, since the next panel is likely to start where this one ends."""
         first, last = np.searchsorted(self._edges, [lines.start, lines.stop - 1], "right") - 1
         for number in range(first, last + 1):

@@ -80,6 +80,12 @@ def _complete_rows(places: list[int], batch: Batch) -> Array:
     return values if complete.all() else values[complete]
 
 
+def _kept_rows(places: list[int], has_spacers: bool, batch: Batch) -> Array:
+    values = batch.numbers(places)
+    rows = np.flatnonzero(np.isnan(values).all(axis=1))
+    return np.delete(values, rows[batch.blank(rows)], 0) if has_spacers and rows.size else values
+
+
 class _Rows:
     """The complete rows so far, and what is to be said about the others."""
 
@@ -88,6 +94,10 @@ class _Rows:
         self.chosen, categorical = options.choose(table.names or (), table.width)
         self.numeric = [place for place in self.chosen if place not in categorical]
         self.levels = {i: Levels() for i, place in enumerate(self.chosen) if place in categorical}
+        self.keeps_gaps = options.missing == "keep" and not self.levels  # no sparse matrix has NaN
+        self.has_spacers = (
+            not self.keeps_gaps or table.is_spaced or table.reading.label_column is not None
+        )
         self.values: Array | None = None
         self.labels: list[Array] | None = []
         self.heights: list[int] = []
@@ -133,8 +143,9 @@ class _Rows:
 
     def _sift(self, batch: Batch, values: Array, rows: Array) -> Array:
         """Which rows to keep, of which only these may be faulty."""
-        cells, drops, blank = values[rows], self.options.missing == "drop", batch.blank(rows)
-        wrong, gaps = np.isinf(cells), np.isnan(cells) & ~blank[:, None]
+        cells, drops = values[rows], self.options.missing == "drop"
+        blank = batch.blank(rows) & self.has_spacers
+        wrong, gaps = np.isinf(cells), np.isnan(cells) & ~blank[:, None] & (not self.keeps_gaps)
         is_refused = bool(gaps.any()) and not drops
         if wrong.any():
             row, col = np.unravel_index(np.argmax(wrong), wrong.shape)
@@ -224,6 +235,8 @@ class _Rows:
         indicators = None
         if self.values is None:
             convert = functools.partial(_complete_rows, self.chosen)
+            if self.keeps_gaps:
+                convert = functools.partial(_kept_rows, self.chosen, self.has_spacers)
             matrix = streamed(table, convert, self.heights, len(names), self.dtype)
         elif self.levels:
             sparse, names, indicators = expanded(self.values, names, self.levels)
