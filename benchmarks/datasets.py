@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.neighbors import kneighbors_graph
 
 
 def _installed(path, package):
@@ -35,15 +36,25 @@ def text():
     return scipy.sparse.csr_array(TfidfVectorizer(min_df=3).fit_transform(entries))
 
 
-def counts(cells=100_000, genes=5000, factors=40):
+def neighbour_graph(points, neighbours=10):
+    """D^-1/2 W D^-1/2, where W links two points if either is among the other's nearest."""
+    links = scipy.sparse.csr_array(kneighbors_graph(points.astype(np.float32), neighbours))
+    links = links.maximum(links.T).astype(float)
+    weights = scipy.sparse.diags_array(links.sum(axis=0) ** -0.5)
+    return scipy.sparse.csr_array(weights @ links @ weights)
+
+
+def counts(cells=100_000):
     """log(1 + Poisson) with sparse factors of falling weight: float32, 8% nonzero."""
+    return scipy.sparse.vstack(list(count_panels(cells)), format="csr")
+
+
+def count_panels(cells, genes=5000, factors=40):
     rng = np.random.default_rng(0)
     loadings = rng.gamma(2.0, size=(factors, genes)) * (rng.random((factors, genes)) < 0.05)
     loadings *= 0.93 ** np.arange(factors)[:, None]
     background = rng.gamma(0.5, size=genes)
-    panels = []
     for start in range(0, cells, 5000):
         usage = rng.gamma(0.3, size=(min(5000, cells - start), factors))
         rates = 0.075 * background + 0.135 * usage @ loadings
-        panels.append(scipy.sparse.csr_array(np.log1p(rng.poisson(rates), dtype=np.float32)))
-    return scipy.sparse.vstack(panels, format="csr")
+        yield scipy.sparse.csr_array(np.log1p(rng.poisson(rates), dtype=np.float32))

@@ -29,6 +29,9 @@ CASES = [
         {"tol": 0.1, "points": -COLUMN, "memory": "1GB"},
         "--tol 0.1 --points points.npy --memory 1GB",
     ),
+    ("pca", {"variance": 0.99, "scale": True}, "--variance 0.99 --scale"),
+    ("pca", {"rank": 2, "center": False}, "--rank 2 --no-center"),
+    ("eigh", {"rank": 9, "which": "largest"}, "--rank 9 --which largest"),
     ("band", {"width": 2, "reader": "entries"}, "--width 2 --reader entries"),
     (
         "centred",
@@ -50,7 +53,7 @@ def test_function_stack_and_command_agree(
     files = {key: f"{key}.npy" for key in arguments if isinstance(arguments[key], np.ndarray)}
     for key, name in files.items():
         np.save(name, arguments[key])
-    np.save("a.npy", TABLE)
+    np.save("a.npy", TABLE + TABLE.T if task == "eigh" else TABLE)
 
     function = getattr(sla, task, None) or sla.registry.tasks.get(task).run
     expected = function("a.npy", **arguments, rng=7)

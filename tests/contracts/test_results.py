@@ -33,6 +33,8 @@ MATRICES = {
 }
 RESULTS = MATRICES | {
     "solution": lambda: sla.Stack("lstsq", target="0x3", rng=0).run(LABELLED),
+    "pca": lambda: sla.Stack("pca", rank=2).run(LABELLED),
+    "eigenpairs": lambda: sla.Stack("eigh", rank=2).run(SQUARE),
     "band": lambda: sla.registry.tasks.get("band").run(SQUARE),
     "components": lambda: sla.Stack("centred", rank=2, without=["0x3"]).run(LABELLED),
 }

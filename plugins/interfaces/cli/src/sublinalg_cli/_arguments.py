@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -79,9 +79,13 @@ def check_output(output: Path, files_read: Iterable[Path], flag: str = "--output
             )
 
 
-def plotter(plot: Path, output: Path | None, files_read: Iterable[Path]) -> Callable[[Any], object]:
-    """What will draw the result, once it is known that it can."""
-    check_output(plot, files_read, "--plot")
-    if output is not None and plot.expanduser().resolve() == output.expanduser().resolve():
-        raise sla.InputError("--plot and --output name the same file. Choose two names.")
-    return sla.hooks.prepare_plot(plot)
+def check_outputs(outputs: dict[str, Path | None], files_read: Iterable[Path]) -> None:
+    """Likewise for each flag's file, if it has one. No two may be the same."""
+    flags: dict[Path, str] = {}
+    for flag, path in outputs.items():
+        if path is not None:
+            check_output(path, files_read, f"--{flag}")
+            if (other := flags.setdefault(path.expanduser().resolve(), flag)) != flag:
+                raise sla.InputError(
+                    f"--{flag} and --{other} name the same file. Choose two names."
+                )

@@ -1,14 +1,16 @@
 """What the command prints: summaries, JSON, messages and the progress bar."""
 
 import contextlib
+import itertools
 import json
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import rich.console
 import rich.progress
+from rich.cells import cell_len
 
 import sublinalg as sla
 from sublinalg.protocols import Array
@@ -152,7 +154,11 @@ def summary(
     else:
         usual = sla.Report().to_dict()
         own = {key: value for key, value in report.to_dict().items() if key not in usual}
-        lines = _found_lines(result.summary() | own, report, verdict)
+        found = result.summary()
+        if hasattr(result, "printed"):  # its table has the lists
+            found = {k: v for k, v in found.items() if k == "shape" or not isinstance(v, list)}
+            own = {key: value for key, value in own.items() if value}
+        lines = _found_lines(found | own, report, verdict)
     if determinant is not None:
         lines |= {"sign": f"{determinant[0]:.10g}", "log determinant": f"{determinant[1]:.12g}"}
     lines |= _reading_lines(report.reading or {})
@@ -165,11 +171,25 @@ def summary(
         lines["saved to"] = str(output)
     if report.check == "sampled":
         lines["note"] = "a sampled check can miss isolated entries; --check full reads them all"
-    return "\n".join(
+    figures = (
         f"{'' if index else label:<16} {plain(line)}"
         for label, text in lines.items()
         for index, line in enumerate([text] if isinstance(text, str) else text)
     )
+    return "\n".join([*(_table(result.printed()) if hasattr(result, "printed") else ()), *figures])
+
+
+def _table(rows: Iterable[Sequence[str]]) -> list[str]:
+    """Aligned lines, and an empty one. A heading that starts with ">" is set right."""
+    headings, *body = itertools.islice(rows := iter(rows), _NAMED + 1)
+    padded = []
+    for heading, *cells in zip(headings, *body, strict=True):
+        texts = [heading.removeprefix(">"), *map(plain, cells)]
+        pad = str.rjust if heading.startswith(">") else str.ljust
+        width = min(max(map(cell_len, texts)), _NAMED)
+        padded.append([pad(text, width + len(text) - cell_len(text)) for text in texts])
+    lines = ["  ".join(line).rstrip() for line in zip(*padded, strict=True)]
+    return [*lines, *_more(len(body) + sum(1 for _ in rows)), ""]
 
 
 def _reading_lines(reading: dict[str, Any]) -> _Lines:

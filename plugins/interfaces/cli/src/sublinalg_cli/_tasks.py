@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import sublinalg as sla
-from sublinalg_cli import _arguments, _display
+from sublinalg_cli import _arguments, _display, _tables
 
 _Source = Annotated[
     str,
@@ -88,6 +88,8 @@ def command(name: str) -> Callable[..., None]:
             key: given.pop(f"_{key}", False)
             for key in ("output", "plot", "scheduler", "as_json", "slogdet")
         }
+        asked = {table: given.pop(f"_table_{table}") for table in _tables_of(task)}
+        how["tables"] = {table: path for table, path in asked.items() if path is not None}
         for key, argument in task.arguments.items():
             if given[key] is not None and argument.type in _FROM_TEXT:
                 given[key] = _FROM_TEXT[argument.type](given[key])
@@ -101,6 +103,10 @@ def command(name: str) -> Callable[..., None]:
     _sign(run_task, _parameters(task))
     run_task.__doc__ = (inspect.getdoc(task) or "").partition("\n")[0]
     return run_task
+
+
+def _tables_of(task: Any) -> dict[str, str]:
+    return dict(getattr(task.result, "tables", {}))
 
 
 def _sign(function: Callable[..., None], parameters: Iterable[tuple[str, Any, object]]) -> None:
@@ -137,6 +143,8 @@ def _parameters(task: Any) -> Iterator[tuple[str, Any, object]]:
         yield key, _option(str, key, f"The {key}, as name:key=value,..."), None
     if hasattr(task.result, "slogdet"):
         yield "_slogdet", _Slogdet, False
+    for table, what in _tables_of(task).items():
+        yield f"_table_{table}", _option(Path, table, f"Write {what} to a .csv or .parquet."), None
     yield from (("seed", _Seed, None), ("memory", _Memory, None), ("_output", _Output, None))
     yield from (
         ("_plot", _Plot, None),
@@ -188,15 +196,17 @@ def _execute(
     as_json: bool,
     *files_read: Path,
     slogdet: bool = False,
+    tables: dict[str, Path] | None = None,
 ) -> None:
     settings = stack.to_dict()
     task: Any = sla.registry.tasks.get(settings["task"])
     data = (key for key, argument in task.arguments.items() if argument.type is sla.Matrix)
     named = (settings.get(key) for key in ("input", *data))
     files_read += tuple(Path(source) for source in named if isinstance(source, str))
-    if output is not None:
-        _arguments.check_output(output, files_read)
-    draw = None if plot is None else _arguments.plotter(plot, output, files_read)
+    tables = tables or {}
+    _arguments.check_outputs({"output": output, "plot": plot, **tables}, files_read)
+    draw = None if plot is None else sla.hooks.prepare_plot(plot)
+    writers = {table: _tables.writer(path) for table, path in tables.items()}
     with (
         contextlib.nullcontext()
         if scheduler is None
@@ -209,6 +219,8 @@ def _execute(
         if output is not None:
             sla.hooks.notify(sla.hooks.Progress(stage="saving"))
             result.save(output)
+        for table, write in writers.items():
+            write(result.table(table))
         if draw is not None:
             draw(result)
         determinant = result.slogdet() if slogdet else None

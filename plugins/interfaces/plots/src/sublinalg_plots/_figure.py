@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 import sublinalg as sla
+from sublinalg_plots._charts import chart_panel
 from sublinalg_plots._coefficients import coefficients
 from sublinalg_plots._listed import listed_panels
 from sublinalg_plots._ranks import rank_map, ranks_by_level
@@ -36,9 +37,13 @@ def figure_of(result: _Result, title: str | None) -> Figure:
         panels = [rank_map, ranks_by_level]
     elif isinstance(result, sla.Solution | sla.LowRank):
         panels = [coefficients if isinstance(result, sla.Solution) else spectrum]
+    elif hasattr(result, "charts"):
+        panels = list(map(chart_panel, result.charts()))
     else:
         panels = listed_panels(result)
-    if result.report.reads is not None:
+    # Beside a result's own charts, a map on which everything was read would be one flat colour.
+    is_flat = hasattr(result, "charts") and result.report.check != "sampled"
+    if result.report.reads is not None and not is_flat:
         panels.append(entries_read)
 
     width = max(_PANEL_WIDTH * len(panels), _LEAST_WIDTH)

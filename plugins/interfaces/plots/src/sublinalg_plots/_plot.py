@@ -24,8 +24,8 @@ def plot(
     """A figure of `result`, which pyplot knows nothing of. It reads no entry of the matrix.
 
     It shows a `LowRank`'s spectrum and error, a `Hierarchical`'s ranks, a `Solution`'s
-    coefficients, or the lists of numbers in any other result's `summary`; and, unless the result
-    was loaded or built by hand, the map of the entries read.
+    coefficients, and any other result's `charts` or else the lists of numbers in its `summary`;
+    and, unless the result was loaded or built by hand, the map of the entries read.
 
     Args:
         result: What a task or `sublinalg.load` returned.

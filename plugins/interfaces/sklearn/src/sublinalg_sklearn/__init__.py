@@ -10,8 +10,9 @@ if importlib.util.find_spec("sklearn") is None:
     )
 
 from sublinalg_sklearn._kernel_features import KernelFeatures
+from sublinalg_sklearn._pca import PCA
 from sublinalg_sklearn._regression import SketchedRegression
 from sublinalg_sklearn._selector import CURSelector
 from sublinalg_sklearn._svd import LowRankSVD
 
-__all__ = ["CURSelector", "KernelFeatures", "LowRankSVD", "SketchedRegression"]
+__all__ = ["PCA", "CURSelector", "KernelFeatures", "LowRankSVD", "SketchedRegression"]

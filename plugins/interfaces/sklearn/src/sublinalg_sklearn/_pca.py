@@ -1,0 +1,154 @@
+"""`PCA`: scikit-learn's, fitted by the task `pca`."""
+
+import numbers
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import sklearn.decomposition
+from sklearn.utils.validation import check_is_fitted
+
+from sublinalg import InputError, as_matrix, registry
+from sublinalg.protocols import Array
+from sublinalg_sklearn._conventions import is_sparse, require_no_mask, seed, validated
+
+_PEER: Any = sklearn.decomposition.PCA
+
+
+class PCA(sklearn.decomposition.PCA):
+    """Principal component analysis of dense or sparse X, with every variance checked.
+
+    It has the attributes, signs and methods of `sklearn.decomposition.PCA`. X is never copied to
+    be centred, nor written to.
+
+    Args:
+        n_components: A number; a share of the variance between 0 and 1, also for sparse X; "mle";
+            or None for all.
+        whiten: Whether `transform` scales each coordinate to variance 1.
+        value_tol: As for `sublinalg_pca.pca`.
+        algorithm: Likewise.
+        check: Likewise.
+        memory: Likewise.
+        random_state: An integer, a `RandomState`, a `Generator` or None.
+        copy, svd_solver, tol, iterated_power, n_oversamples, power_iteration_normalizer: Taken, so
+            that a program for scikit-learn runs, and not used.
+
+    Attributes:
+        report_: The report of the fit.
+    """
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = _PEER._parameter_constraints | dict.fromkeys(
+        ("value_tol", "algorithm", "check", "memory", "random_state"), "no_validation"
+    )
+
+    def __init__(
+        self,
+        n_components: float | str | None = None,
+        *,
+        copy: bool = True,
+        whiten: bool = False,
+        svd_solver: str = "auto",
+        tol: float = 0.0,
+        iterated_power: int | str = "auto",
+        n_oversamples: int = 10,
+        power_iteration_normalizer: str = "auto",
+        value_tol: float | None = None,
+        algorithm: Any = "auto",
+        check: Any = "full",
+        memory: int | str | None = None,
+        random_state: Any = None,
+    ) -> None:
+        super().__init__(
+            n_components,
+            copy=copy,
+            whiten=whiten,
+            svd_solver=svd_solver,
+            tol=tol,
+            iterated_power=iterated_power,
+            n_oversamples=n_oversamples,
+            power_iteration_normalizer=power_iteration_normalizer,
+            random_state=random_state,
+        )
+        self.value_tol = value_tol
+        self.algorithm = algorithm
+        self.check = check
+        self.memory = memory
+
+    def fit(self, X: Any, y: object = None) -> Self:
+        """Find the components of X. `y` is ignored."""
+        self._fitted_scores(X)
+        return self
+
+    def fit_transform(self, X: Any, y: object = None) -> Array:
+        """`fit(X).transform(X)`, with one product fewer."""
+        return self._whitened(self._fitted_scores(X))
+
+    def transform(self, X: Any) -> Array:
+        """The coordinates `(X - mean_) @ components_.T`, in which a large mean costs no digits."""
+        check_is_fitted(self)
+        X = validated(self, X, reset=False)
+        view = as_matrix(X.astype(float, copy=False) if is_sparse(X) else X)
+        view = view.affine(update=(np.ones(X.shape[0]), -(self.mean_ + self._mean_rounding)))
+        scores = view.matmat(self.components_.T)
+        return self._whitened(scores.astype(np.result_type(X.dtype, self.components_), copy=False))
+
+    def inverse_transform(self, X: Any) -> Array:
+        """The dense samples that have these coordinates."""
+        require_no_mask(X=X)
+        return np.asarray(super().inverse_transform(X))
+
+    def _fitted_scores(self, X: Any) -> Array:
+        self._validate_params()
+        X = validated(self, X, reset=True)
+        (m, n), wanted = X.shape, self.n_components
+        task: Any = registry.tasks.get("pca")
+        found = task.run(
+            X,
+            **_goal(wanted, X.shape),
+            value_tol=self.value_tol,
+            algorithm=self.algorithm,
+            check=self.check,
+            rng=seed(self.random_state),
+            memory=self.memory,
+        )
+        count = found.rank if wanted != 0 else 0
+        if wanted == "mle":
+            count = int(sklearn.decomposition._pca._infer_dimension(found.explained_variance, m))
+        variances = found.explained_variance[:count]
+        self.n_components_, self.n_samples_, self.report_ = count, m, found.report
+        self.components_: Array = np.array(found.components[:count], order="C")
+        self.explained_variance_: Array = variances.astype(X.dtype)
+        self.explained_variance_ratio_ = found.explained_variance_ratio[:count].astype(X.dtype)
+        self.singular_values_ = np.sqrt(variances * (m - 1)).astype(X.dtype)
+        self.mean_: Array = found.mean.astype(X.dtype)
+        self._mean_rounding = found.mean - self.mean_
+        rest, others = max(found.total_variance - variances.sum(), 0), min(m, n) - count
+        self.noise_variance_ = X.dtype.type(rest / others) if others else 0.0
+        return np.asarray(found.scores[:, :count])
+
+    def _whitened(self, scores: Array) -> Array:
+        """A component that explains nothing stays at rounding, or at 0."""
+        if self.whiten:
+            spreads = np.sqrt(self.explained_variance_)
+            scores /= np.where(spreads > 0, spreads, 1)
+        return scores
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.array_api_support = True, False
+        return tags
+
+
+def _goal(wanted: Any, shape: tuple[int, int]) -> dict[str, Any]:
+    if wanted == "mle" and shape[0] < shape[1]:
+        raise InputError("n_components='mle' is only supported if n_samples >= n_features.")
+    if wanted is None or wanted == "mle":
+        return {"rank": min(shape)}
+    if not isinstance(wanted, numbers.Integral):
+        return {
+            "variance": float(np.nextafter(wanted, 1))
+        }  # scikit-learn's share is to be exceeded
+    if int(wanted) > min(shape):
+        raise InputError(
+            f"n_components={wanted} must be between 0 and min(n_samples, n_features)={min(shape)}."
+        )
+    return {"rank": max(int(wanted), 1)}
