@@ -33,6 +33,7 @@ nav:
       - choosing.md
       - checks.md
   - Tasks:
+      - pca.md
       - least-squares.md
       - hierarchical.md
       - command-line.md

@@ -4,7 +4,6 @@ A peer has to give the scores too, and every variance to 1e-5. Each solver is tr
 fastest that is accurate then takes turns with sublinalg. Our time includes the check.
 """
 
-import re
 import sys
 import tempfile
 from pathlib import Path
@@ -20,6 +19,7 @@ from sublinalg_eigen import eigh
 from sublinalg_pca import pca
 
 import datasets
+from files import peak_bytes
 from harness import Targets, in_fresh_process, once, timed_in_turns
 
 ALLOWED = 1e-5
@@ -132,8 +132,8 @@ def write_h5ad(path, cells):
 def from_file(path):
     pca(scipy.sparse.random_array((20_000, 5000), density=0.01, dtype="f4"), rank=2)  # compiles
     time, found = once(lambda: pca(path, rank=50, rng=0))
-    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
-    return time, peak, found.explained_variance, found.report.bytes_read / path.stat().st_size
+    readings = found.report.bytes_read / path.stat().st_size
+    return time, peak_bytes(), found.explained_variance, readings
 
 
 def stored(targets):

@@ -22,7 +22,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
 import sublinalg as sla
-from sublinalg_sklearn import CURSelector, KernelFeatures, LowRankSVD, SketchedRegression
+from sublinalg_sklearn import PCA, CURSelector, KernelFeatures, LowRankSVD, SketchedRegression
 
 TRANSFORMERS = [LowRankSVD, CURSelector, KernelFeatures]
 ESTIMATORS = [*TRANSFORMERS, SketchedRegression]
@@ -51,6 +51,7 @@ def peak_bytes(run):
     "estimator",
     [
         *(make() for make in ESTIMATORS),
+        PCA(),
         KernelFeatures("chi2"),
         SketchedRegression(1.0, tol=0.1),
         SketchedRegression(fit_intercept=False),

@@ -8,7 +8,6 @@ import scipy.sparse
 import sklearn.decomposition
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_digits, load_wine
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sublinalg_sklearn import PCA
 
@@ -23,11 +22,6 @@ ATTRIBUTES = (
     "noise_variance_",
     "n_samples_",
 )
-
-
-@parametrize_with_checks([PCA()])
-def test_conventions(estimator, check):
-    check(estimator)
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.csc_array])
