@@ -3,8 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 MANIFESTS := pyproject.toml hatch_build.py core/pyproject.toml $(wildcard plugins/*/*/pyproject.toml)
 PACKAGES := $(wildcard core/src/sublinalg plugins/*/*/src/sublinalg_*)
-BENCHMARKS := leading pca in_memory scaling photographs multipliers superfast least_squares hierarchical \
-	files tables matrix_market cluster tolerance spectra
+BENCHMARKS := leading pca in_memory scaling photographs multipliers superfast least_squares regression \
+	hierarchical files tables matrix_market cluster tolerance spectra
 
 .PHONY: demo test test-oldest lint lint-platforms docs bench
 

@@ -23,6 +23,8 @@ class Fit:
     """The numerical rank of what the solver saw of the matrix."""
     method: str | None = None
     """The method that found it, for the report; by default the solver's own name."""
+    rank_is_bound: bool = False
+    """Whether the solver only knows that the rank is at most `rank`."""
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -36,6 +38,8 @@ class ResidualEstimate:
     is part of both. An excess at the level of rounding counts as none."""
     backward_error: float | None = None
     """The least relative change to the columns of A and B that would make x exact, if known."""
+    doubt: str | None = None
+    """A reason to distrust x whatever these figures say, with its remedy. It becomes a warning."""
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -58,6 +62,9 @@ class Problem:
     """For a distributed matrix, one pass on its workers: `fold(function, combine)` calls
     `function(a, b)` for each band of rows of A and B, and joins the results by `combine(*parts)`.
     Both are pickled."""
+    rcond: float | None = None
+    """With A's columns scaled to length 1, singular values up to this share of the largest count
+    as 0. By default those do that rounding explains."""
 
 
 class LeastSquaresSolver(Protocol):

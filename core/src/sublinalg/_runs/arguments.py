@@ -62,7 +62,8 @@ class Argument:
     excludes: tuple[str, ...] = attrs.field(default=(), kw_only=True)
     """The arguments that may not be given with it."""
     names_column: bool = attrs.field(default=False, kw_only=True)
-    """Whether it names a column of the input, which `columns` then takes as well."""
+    """Whether it names a column of the input, which `columns` then takes as well. Further data
+    may do so too: text that is no file's name then reaches the task as it is."""
     from_file: Callable[[Matrix], object] | None = attrs.field(default=None, kw_only=True)
     """For data: what the matrix goes through if a stack took it from a file."""
 

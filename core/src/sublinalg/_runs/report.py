@@ -164,6 +164,8 @@ class SolutionReport(BaseReport):
     """The least relative change to the columns of A and b that makes x exact; full check only."""
     rank: int = attrs.field(validator=instance_of(int))
     """The numerical rank of A, or of the sample of it that was solved."""
+    rank_is_bound: bool = attrs.field(default=False, validator=instance_of(bool))
+    """Whether the rank may be lower than `rank`, as for a large sparse matrix with a ridge."""
     solver: dict[str, Any] = attrs.field(validator=instance_of(dict))
     ridge: float = attrs.field(default=0.0, validator=instance_of(float))
     b: dict[str, Any] | str | None = _maybe(dict, str)

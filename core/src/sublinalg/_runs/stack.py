@@ -59,7 +59,7 @@ def _read_option(name: str, value: Any) -> object:
 
 def _read_options(task: Any, named: dict[str, Any], arguments: dict[str, Any]) -> ReadOptions:
     given = {name: named[name] for name in OPTION_NAMES if name in named}
-    asked = (arguments.get(key) for key, one in task.arguments.items() if one.names_column)
+    asked = ((arguments | named).get(k) for k, one in task.arguments.items() if one.names_column)
     # A command line gives an index as text too, and that counts among the chosen ones.
     needed = tuple(x for x in asked if isinstance(x, str) and not x.lstrip("+-").isdecimal())
     if "columns" in given:
@@ -84,6 +84,11 @@ def _input(value: Any, folder: Path) -> object:
     raise InputError(f"There is no file {str(path)!r}, nor such an input. {suggest(value, names)}")
 
 
+def _column_or_input(value: Any, folder: Path) -> object:
+    is_name = isinstance(value, str) and not os.path.exists(folder / os.path.expanduser(value))  # noqa: PTH110, PTH111
+    return value if is_name else _input(value, folder)
+
+
 def _readers(task: Any, folder: Path) -> dict[str, Callable[[Any], object]]:
     """The data comes last, so that a slip elsewhere is found even if a file is absent."""
     data = [*_data_keys(task), "input"]
@@ -101,7 +106,10 @@ def _readers(task: Any, folder: Path) -> dict[str, Callable[[Any], object]]:
         readers[task.method_key] = task.resolve_method
     readers |= {name: functools.partial(_read_option, name) for name in OPTION_NAMES}
     readers |= dict.fromkeys(map(_variable_of, data), _variable)
-    return readers | dict.fromkeys(data, functools.partial(_input, folder=folder))
+    for key in data:
+        may_name = key != "input" and task.arguments[key].names_column
+        readers[key] = functools.partial(_column_or_input if may_name else _input, folder=folder)
+    return readers
 
 
 def _as_data(value: object) -> object:
@@ -125,7 +133,9 @@ def _data(named: dict[str, Any], key: str, given: object, stream: object, how: R
         return opened(source, variable, how)
     if variable is not None:
         raise InputError(f"{_variable_of(key)} names an array in a file. Give that file.")
-    return None if source is None else _data({}, key, source.generate(rng=stream), stream, how)
+    if source is None or isinstance(source, str):  # a column's name
+        return source
+    return _data({}, key, source.generate(rng=stream), stream, how)
 
 
 class Stack:
@@ -188,7 +198,10 @@ class Stack:
         for place, key in enumerate(keys, 1):
             arguments[key] = _data(named, key, data.get(key), [seed, place], how._further())
             from_file = task.arguments[key].from_file
-            if from_file and isinstance(named.get(key, data.get(key)), str | os.PathLike):
+            is_file = isinstance(named.get(key), Path) or isinstance(
+                data.get(key), str | os.PathLike
+            )
+            if from_file and is_file:
                 arguments[key] = from_file(arguments[key])
         result = task.run(matrix, **arguments)
         return result.with_report(result.report._with({k: _as_data(v) for k, v in named.items()}))

@@ -1,6 +1,7 @@
 """For a plugin whose task has a result of its own: subclass `Result`, and name its `kind` in the
 entry-point group `sublinalg.results`."""
 
+from sublinalg._runs.report import SolutionReport
 from sublinalg.results._result import Result
 
-__all__ = ["Result"]
+__all__ = ["Result", "SolutionReport"]

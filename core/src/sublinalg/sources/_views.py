@@ -222,6 +222,18 @@ class Affine(_View):
     def tiles(self, dtype: DType) -> Iterator[tuple[slice, slice]]:
         return self.base.tiles(dtype) if self._follows_chunks else super().tiles(dtype)
 
+    def nonzeros(self) -> Iterator[tuple[Selection, Selection, Any]] | None:
+        pieces = self.base.nonzeros() if self._update is None else None
+        return pieces and (self._scaled_piece(*piece) for piece in pieces)
+
+    def _scaled_piece(self, rows: Selection, cols: Selection, piece: Any) -> tuple[Any, Any, Any]:
+        data, by_rows = piece.data.astype(self.dtype), piece.format == "csr"
+        for axis, (scales, lines) in enumerate(zip(self._scales, (rows, cols), strict=True)):
+            if scales is not None:
+                own, counts = scales[lines], np.diff(piece.indptr)
+                data *= own[piece.indices] if axis == by_rows else np.repeat(own, counts)
+        return rows, cols, type(piece)((data, piece.indices, piece.indptr), piece.shape)
+
     def diagonal(self) -> Array | None:
         if (values := self.base.diagonal()) is None:
             return None

@@ -12,6 +12,7 @@ from sublinalg import linalg, options, registry
 from sublinalg._base.budget import memory_limit
 from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.labels import names
+from sublinalg._base.types import Array
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import as_matrix
 from sublinalg._matrix.placement import fold_of
@@ -21,7 +22,15 @@ from sublinalg._runs.report import SolutionReport
 from sublinalg.regression import Fit, LeastSquaresSolver, Problem, ResidualCheck, ResidualEstimate
 from sublinalg.results._solution import Solution
 from sublinalg.tasks._check import Check
-from sublinalg.tasks._right_hand_side import FromFile, as_columns, labelled, split_off
+from sublinalg.tasks._right_hand_side import (
+    FromFile,
+    as_columns,
+    column_of,
+    labelled,
+    names_column,
+    roots_of,
+    split_off,
+)
 from sublinalg.tasks._task import Task
 
 _GROSS_EXCESS = 0.01  # of the residual, which a reader would notice
@@ -31,8 +40,10 @@ def lstsq(
     A: object,
     b: object,
     *,
+    weights: object = None,
     tol: float | None = None,
     ridge: float = 0.0,
+    rcond: float | None = None,
     solver: str | Mapping[str, Any] | LeastSquaresSolver | None = None,
     check: str | Mapping[str, Any] | ResidualCheck | None = "auto",
     rng: Any = None,
@@ -40,12 +51,19 @@ def lstsq(
 ) -> Solution:
     """The x that minimizes `norm(A x - b)^2 + ridge norm(x)^2`; of several, the shortest.
 
+    It fits no intercept; `sublinalg_regression.regress` does.
+
     Args:
         A: Anything `as_matrix` takes.
         b: A vector, or anything `as_matrix` takes, or a function from row indices to entries.
+        weights: A number >= 0 for each row, which multiplies its squared residual. They come as b
+            does, or as the name of a column of A, and are read whole.
         tol: Accept a residual of 1 + `tol` times the least possible, which a sample of about
             d / tol rows can give. None asks for full precision, and reads every entry.
         ridge: The weight of the penalty.
+        rcond: Scale A's columns to length 1, and take its singular values up to this share of the
+            largest for 0. By default only those go that rounding explains, and if b has a real part
+            along one, it is recovered or there is a warning.
         solver: A name, mapping or object. The default, "auto", repairs what the check finds.
         check: "sampled" is sublinear but can miss rare rows that matter; "full" reads every
             entry; "auto" is "full" without a `tol`, and otherwise chosen as in `approximate`.
@@ -59,6 +77,7 @@ def lstsq(
     if b is None:
         raise InputError("b is None. Give the right-hand side: a vector, a matrix or a function.")
     goal = {"b": b, "tol": tol, "ridge": ridge, "solver": solver}
+    goal |= {"weights": weights, "rcond": rcond}
     return cast(Solution, LeastSquares.run(A, check=check, rng=rng, memory=memory, **goal))
 
 
@@ -71,6 +90,12 @@ def _ridge(_: object, field: Any, value: Any) -> None:
 def _target(_: object, field: object, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, str | numbers.Integral):
         raise InputError(f"target must be the name or the index of a column, not {value!r}.")
+
+
+def _rcond(_: object, field: Any, value: Any) -> None:
+    options.number()(None, field, value)
+    if not 0 <= value < 1:
+        raise InputError(f"rcond must be 0 or more and below 1, not {value}.")
 
 
 class LeastSquares(Task):
@@ -90,33 +115,74 @@ class LeastSquares(Task):
         ),
         "tol": Argument(float, "Accept 1 + tol times the least residual.", options.number(above=0)),
         "ridge": Argument(float, "The weight of the penalty norm(x)^2.", _ridge, default=0.0),
+        "weights": Argument(
+            Matrix,
+            "The weight of each squared residual: a column's name, or a file.",
+            names_column=True,
+            from_file=FromFile.of,
+        ),
+        "rcond": Argument(float, "Cut scaled singular values below this share.", _rcond),
     }
     methods, checks, method_key = registry.solvers, registry.residual_checks, "solver"
+    rhs_key: ClassVar[str] = "b"
+    """The argument that has the right-hand side."""
 
     goal: Problem
     _RECORDS = False
 
     def prepare(self, A: Any) -> None:
-        b, self._is_split = self.given["b"], self.given["b"] is None
-        if self._is_split:
-            A, b, self.given["target"] = split_off(as_matrix(A), self.given["target"])
-        columns, self._is_vector = as_columns(b, A := as_matrix(A))
-        A, columns = aligned(A, b=columns)
+        A, columns, roots = self._gather(as_matrix(A))
+        A, columns = self.pose(A, columns, roots)
         super().prepare(A)
-        matrix = self.matrix
-        self._columns = columns = columns._for_run(record=False)
+        matrix, tol = self.matrix, self.given["tol"]
         self._split = columns.dtype.kind == "c" and matrix.dtype.kind != "c"
-        rhs = labelled(columns, self._split)
+        rhs = labelled(columns, self.rhs_key, split=self._split, whole=tol is None)
         self.memory = memory_limit() if self.memory is None else self.memory
         self.goal = Problem(
             matrix=matrix,
             rhs=rhs,
             dtype=np.result_type(matrix.dtype, rhs.dtype),
-            tol=self.given["tol"],
+            tol=tol,
             ridge=self.given["ridge"],
             memory=self.memory,
             fold=fold_of(matrix, columns, self._split),
+            rcond=self._inherited("rcond"),
         )
+
+    def pose(self, A: Matrix, b: Matrix, roots: Array | None) -> tuple[Matrix, Matrix]:
+        """What the solver gets, from data whose rows are in step and the weights' square roots."""
+        if roots is None:
+            return A, b
+        return A.affine(row_scales=roots), b.affine(row_scales=roots)
+
+    def _inherited(self, key: str) -> Any:
+        """A subclass may lack this argument, or have one of its own by that name."""
+        return self.given[key] if self.arguments.get(key) is LeastSquares.arguments[key] else None
+
+    def _gather(self, A: Matrix) -> tuple[Matrix, Matrix, Array | None]:
+        key, weights = self.rhs_key, self._inherited("weights")
+        given = {key: self.given[key]} | ({} if weights is None else {"weights": weights})
+        places = {}
+        if names_column(A, weights):
+            places["weights"] = column_of(A, weights, "weights")[0]
+        elif isinstance(weights, str):  # so that the report does not take it for a column
+            self.given["weights"] = True
+        if given[key] is None:
+            last = -2 if places.get("weights") == A.shape[1] - 1 > 0 else -1
+            target = self.given["target"]
+            places[key], self.given["target"] = column_of(
+                A, last if target is None else target, "target"
+            )
+            if places.get("weights") == places[key]:
+                raise InputError("The weights and the target are one column. Name two.")
+        for name in sorted(places, key=places.__getitem__, reverse=True):
+            A, given[name] = split_off(A, places[name])
+        read = {name: as_columns(data, A, name) for name, data in given.items()}
+        self._is_vector = read[key][1]
+        A, *others = aligned(A, **{name: columns for name, (columns, _) in read.items()})
+        counted = {name: one._for_run(record=False) for name, one in zip(read, others, strict=True)}
+        self._further = [one for name, one in counted.items() if name not in places]
+        return A, counted[key], None if weights is None else roots_of(counted["weights"], A.dtype)
 
     def affords_pass(self) -> bool:
         return self.goal.tol is None or super().affords_pass()
@@ -137,10 +203,11 @@ class LeastSquares(Task):
         return estimate
 
     def describe(self, answer: Fit, estimate: ResidualEstimate | None) -> dict[str, Any]:
-        parts = [self._input] if self._is_split else [self._input, self._columns]
+        parts = [self._input, *self._further]
         fetched = [part.bytes_read for part in parts if part.bytes_read is not None]
         fields: dict[str, Any] = {
             "rank": int(answer.rank),
+            "rank_is_bound": bool(answer.rank_is_bound),
             "entries_read": sum(part.entries_read for part in parts),
             "bytes_read": sum(fetched) if fetched else None,
         }
@@ -153,6 +220,8 @@ class LeastSquares(Task):
     def complaint(self, check: Check, answer: Fit, report: SolutionReport) -> str | None:
         if report.converged is not False:
             return None
+        if doubt := check(answer).doubt:
+            return str(doubt)
         if report.tol is None:
             return (
                 f"The {report.check} check saw a backward error of {report.backward_error:.1e} and "
@@ -172,6 +241,8 @@ class LeastSquares(Task):
 
 
 def _converged(problem: Problem, estimate: ResidualEstimate) -> bool | None:
+    if estimate.doubt:
+        return False
     if problem.tol is not None:
         return bool(estimate.error <= problem.tol)
     if estimate.backward_error is None:

@@ -1,9 +1,10 @@
-"""Right-hand sides, in whatever form they come, as matrices."""
+"""Right-hand sides and weights, in whatever form they come, as matrices."""
 
 import os
 from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
@@ -11,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from sublinalg._base.errors import InputError
 from sublinalg._base.labels import column_index, names
 from sublinalg._base.sizes import THREAD_ENTRIES
-from sublinalg._base.types import Array, numeric_array, with_nan
+from sublinalg._base.types import Array, DType, numeric_array, with_nan
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import as_matrix, ask_plugins, opened
 from sublinalg._matrix.placement import backend_of
@@ -31,7 +32,7 @@ class FromFile(Matrix):
         return FromFile(matrix._source, matrix)
 
 
-def as_columns(b: Any, matrix: Matrix) -> tuple[Matrix, bool]:
+def as_columns(b: Any, matrix: Matrix, name: str) -> tuple[Matrix, bool]:
     """`b` as a matrix, and whether it came as a vector. It is read as `matrix` was."""
     rows, drops = rows_at_first(matrix), matrix.reading.dropped_rows is not None
     how = ReadOptions(missing="drop" if drops else "refuse", is_further=True)
@@ -46,37 +47,41 @@ def as_columns(b: Any, matrix: Matrix) -> tuple[Matrix, bool]:
     if isinstance(b, Matrix | Source | LinearOperator) or scipy.sparse.issparse(b):
         return as_matrix(b), False
     if callable(b):
-        return _from_function(b, rows)
+        return _from_function(b, rows, name)
     if not isinstance(b, np.ndarray | list | tuple) and (found := ask_plugins(b, None, how)):
         return found, len(getattr(b, "shape", ())) < 2 and found.shape[1] == 1
-    array = numeric_array(with_nan(b) if drops else b, "b")
+    array = numeric_array(with_nan(b) if drops else b, name)
     if array.ndim not in (1, 2) or array.size == 0:
-        raise InputError(f"b has shape {array.shape}. Give a vector, or one in each column.")
+        raise InputError(f"{name} has shape {array.shape}. Give a vector, or one in each column.")
     return as_matrix(array.reshape(len(array), -1)), array.ndim == 1
 
 
-def _from_function(b: Callable[[Array], Any], size: int) -> tuple[Matrix, bool]:
-    first = numeric_array(b(np.zeros(1, np.intp)), "b")
+def _from_function(b: Callable[[Array], Any], size: int, name: str) -> tuple[Matrix, bool]:
+    first = numeric_array(b(np.zeros(1, np.intp)), name)
     if first.ndim not in (1, 2) or first.size == 0:
-        raise InputError(f"b(rows) gave shape {first.shape}. Return an entry for each row.")
+        raise InputError(f"{name}(rows) gave shape {first.shape}. Return an entry for each row.")
 
     def block(rows: Array, cols: Array) -> Array:
-        values = numeric_array(b(rows), "b")
+        values = numeric_array(b(rows), name)
         if values.shape != (len(rows), *first.shape[1:]):
             raise InputError(
-                f"b(rows) gave shape {values.shape} for {len(rows)} rows. Return an entry for each."
+                f"{name}(rows) gave shape {values.shape} for {len(rows)} rows. "
+                "Return an entry for each."
             )
         if np.iscomplexobj(values) and not np.iscomplexobj(first):
-            raise InputError("b(rows) is real for row 0 and complex later. Return one dtype.")
+            raise InputError(f"{name}(rows) is real for row 0, complex later. Return one dtype.")
         return values.reshape(len(rows), -1)[:, cols]
 
     return Matrix.from_function(block, (size, first[0].size)), first.ndim == 1
 
 
-def labelled(rhs: Matrix, split: bool) -> Matrix:
-    """`rhs`, whose errors say that they are b's; if `split`, its real and imaginary parts."""
+def labelled(rhs: Matrix, name: str, *, split: bool = False, whole: bool = True) -> Matrix:
+    """`rhs`, whose errors have its name; if `split`, its real and imaginary parts.
+
+    `whole` says that all of it will be read anyway.
+    """
     width, array = rhs.shape[1], rhs._source.array
-    few = rhs.shape[0] * width <= _CHECKED_AT_ONCE
+    few = whole or rhs.shape[0] * width <= _CHECKED_AT_ONCE
     if few and not split and array is not None and np.isfinite(array).all():
         return rhs  # it has no error to give
 
@@ -84,7 +89,7 @@ def labelled(rhs: Matrix, split: bool) -> Matrix:
         try:
             values = rhs.block(rows, slice(None))
         except InputError as error:
-            raise InputError(f"In b: {str(error).partition(';')[0].rstrip('.')}.") from error
+            raise InputError(f"In {name}: {str(error).partition(';')[0].rstrip('.')}.") from error
         return (np.hstack([values.real, values.imag]) if split else values)[:, cols]
 
     dtype = np.finfo(rhs.dtype).dtype if split else rhs.dtype
@@ -94,25 +99,57 @@ def labelled(rhs: Matrix, split: bool) -> Matrix:
     )
 
 
-def split_off(table: Matrix, target: int | str | None) -> tuple[Matrix, FromFile, int | str]:
-    """The table without this column, by default the last; the column; and what to call it."""
+def roots_of(weights: Matrix, like: DType) -> Array:
+    """The square roots of one column of weights, rounded as a matrix of dtype `like` has them."""
+    if weights.shape[1] != 1 or weights.dtype.kind == "c":
+        raise InputError("weights must be one real number for each row. Give a vector.")
+    values = labelled(weights, "weights").to_dense()[:, 0].astype(float)
+    if values.min() < 0:
+        raise InputError(f"weights[{values.argmin()}] is negative. Give weights >= 0.")
+    if not values.any():
+        raise InputError("Every weight is zero. Give at least one that is positive.")
+    precision = np.finfo(like)
+    if not float(precision.tiny) <= values.max() <= float(precision.max):
+        raise InputError(f"The weights are beyond the range of {like}. Scale them.")
+    return np.asarray(np.sqrt(values).astype(precision.dtype))
+
+
+def names_column(table: Matrix, weights: object) -> bool:
+    """Whether these are a column of the table, rather than data or a file's name."""
+    return isinstance(weights, str) and (
+        weights in (names(table.col_labels) or ())
+        or not os.path.exists(os.path.expanduser(weights))  # noqa: PTH110, PTH111
+    )
+
+
+def column_of(table: Matrix, wanted: int | str, role: str) -> tuple[int, int | str]:
+    """Its index from 0, and what to call it."""
     n, labels = table.shape[1], names(table.col_labels) or ()
-    if n < 2:
-        raise InputError("A matrix of one column leaves no regression on a target. Give b.")
-    column = column_index(labels, n, -1 if target is None else target)
+    column = column_index(labels, n, wanted)
     made = table.reading.indicators
-    by_place = not isinstance(target, str) or target.lstrip("+-").isdecimal()
+    by_place = not isinstance(wanted, str) or wanted.lstrip("+-").isdecimal()
     if (
         by_place
         and made is not None
         and (made[0] <= column if column >= 0 else made[-1] >= n + column)
     ):
-        raise InputError("Indicator columns have moved the others. Give the target by its name.")
-    others = np.delete(np.arange(n), column)
+        raise InputError(f"Indicator columns have moved the others. Give the {role} by its name.")
     # A name still means the same column when others are added.
-    name = labels[column] if labels and labels.count(labels[column]) == 1 else column
+    return column % n, labels[column] if labels and labels.count(labels[column]) == 1 else column
+
+
+def split_off(table: Matrix, column: int) -> tuple[Matrix, FromFile]:
+    """The table without this column, and the column."""
+    if table.shape[1] < 2:
+        raise InputError("A matrix of one column leaves no regression on a target. Give b.")
+    others, made = np.delete(np.arange(table.shape[1]), column), table.reading.indicators
     if (backend := backend_of(table)) is None:
-        return table.part(cols=others), FromFile.of(table.part(cols=[column])), name
-    rest, chosen = (Matrix(BackendSource(part), table) for part in backend.split(column % n))
+        rest, chosen = table.part(cols=others), table.part(cols=[column])
+    else:
+        rest, chosen = (Matrix(BackendSource(part), table) for part in backend.split(column))
+    made = None if made is None else np.flatnonzero(np.isin(others, made))
+    reading = attrs.evolve(
+        rest.reading, indicators=made if made is not None and len(made) else None
+    )
     kept = None if table.col_labels is None else table.col_labels[others]
-    return rest.with_metadata(col_labels=kept), FromFile.of(chosen), name
+    return rest.with_metadata(col_labels=kept, reading=reading), FromFile.of(chosen)

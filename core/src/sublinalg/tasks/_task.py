@@ -230,10 +230,8 @@ class Task(abc.ABC):
         report = kind(**fields | self.describe(answer, estimate))
         plain = {key: self.given[key] for key in self.arguments if self.given[key] is not None}
         for key, argument in self.arguments.items():
-            if (
-                argument.type is Matrix
-                and plain.pop(key, None) is not None
-                and key not in kind._FIELD_OF
-            ):
+            is_name = argument.names_column and isinstance(plain.get(key), str)
+            is_data = argument.type is Matrix and not is_name
+            if is_data and plain.pop(key, None) is not None and key not in kind._FIELD_OF:
                 plain[key] = True  # so that its stack does not run without it
         return report._with(plain | {"rng": seed, "memory": self.memory})

@@ -1,6 +1,6 @@
 """The default solver."""
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import attrs
 import numpy as np
@@ -9,14 +9,25 @@ from sublinalg.linalg import triangle_of
 from sublinalg.regression import Fit, Problem
 from sublinalg_regression._checks import FactoredEstimate
 from sublinalg_regression._direct import Direct
-from sublinalg_regression._factor import Factor, FactoredFit
-from sublinalg_regression._passes import sample_rows
-from sublinalg_regression._precondition import SketchAndPrecondition, refine
+from sublinalg_regression._factor import Factor
+from sublinalg_regression._gram import gram_factor
+from sublinalg_regression._iterate import FactoredFit
+from sublinalg_regression._krylov import FEW_COLUMNS, Search
+from sublinalg_regression._normal import normal_of
+from sublinalg_regression._passes import dense_fits, sample_rows
+from sublinalg_regression._precondition import LEAST_SKETCH, METHOD, SketchAndPrecondition, refine
+from sublinalg_regression._problem import bytes_for
+from sublinalg_regression._recover import recovered
 from sublinalg_regression._sketch_and_solve import rows_for
+from sublinalg_regression._wide_gram import solve_wide
 
-_SMALL_WORK = 2**24  # m d^2
+SMALL_WORK = 2**24  # m d^2
+_SAMPLE_WORK = 2**28  # likewise; some hundred sweeps over a sparse matrix take as long
+_WIDE_WORK = 2**33
 # QR takes 2 d flops an entry, and iterating a few dozen passes over memory.
 _ITERATE_FROM_COLUMNS, _ITERATE_FROM_ASPECT = 160, 60
+_FLOPS_A_NONZERO = 100  # that BLAS does while a sweep takes one nonzero
+_FEWEST_STEPS, _MOST_STEPS = 300, 10_000
 _GROWTH, _MOST_SAMPLES = 4, 4
 _SAMPLE_SHARE = 1 / 8
 _CHUNK_SHARE = 1 / 2
@@ -31,52 +42,81 @@ class Auto:
     does, it takes a sample 4 times larger, up to 3 times, and then solves a matrix that is in
     memory from all its rows. Rare rows that neither the sample nor the check draws are missed.
 
-    From all rows, a large, tall matrix in memory goes to `sketch-and-precondition`. Any other
-    goes to `direct`, which reads a function or a file only once. So does a distributed matrix,
-    wherever a sample would touch most of its chunks.
+    From all rows, a large sparse matrix or operator goes to `krylov`, and a dense one in memory to
+    `gram`. Where those do not suit, it turns to `sketch-and-precondition` if passes are cheap, and
+    otherwise to `direct`, which reads a function or a file only once. So does a distributed matrix,
+    wherever a sample would touch most of its chunks. If a direction was cut that b needs, it is
+    recovered where precision allows.
     """
 
     sublinear: ClassVar[bool] = True
 
     def solve(self, problem: Problem, rng: np.random.Generator) -> Fit:
-        m, d = problem.matrix.shape
-        if (
-            problem.tol is None
-            or m * d * d <= _SMALL_WORK
-            or not problem.matrix.traits.cheap_entries
-        ):
-            return _from_all_rows(problem, rng)
-        count = rows_for(problem.tol, d)
-        for _ in range(_MOST_SAMPLES):
-            touches_most = problem.fold and problem.matrix.share_read(count, d) > _CHUNK_SHARE
-            if count > _SAMPLE_SHARE * m or touches_most:
-                return _from_all_rows(problem, rng)
-            factor = Factor(
-                problem, triangle_of(sample_rows(problem, count, rng)), terms=count / 16
-            )
-            fit = FactoredFit.of(
-                problem, factor, factor.shortest(factor.solve()), "sketch-and-solve", count
-            )
-            if problem.check is None:
-                return fit
-            estimate = problem.check(fit)
-            if isinstance(estimate, FactoredEstimate):
-                # A missed column is restored even if it matters little to the residual.
-                missed = estimate.error > 0.9 * problem.tol or estimate.factor.rank > fit.rank
-                return refine(problem, estimate.factor) if missed else fit
-            if estimate.error <= problem.tol:
-                return fit
-            count *= _GROWTH
-        return _from_all_rows(problem, rng) if problem.matrix.traits.resident else fit
+        fit = _from_sample(problem, rng) or _from_all_rows(problem, rng)
+        has_all_rows = isinstance(fit, FactoredFit) and fit.sampled_rows is None
+        return recovered(problem, cast(FactoredFit, fit)) if has_all_rows else fit
 
     def remedy(self, problem: Problem) -> str:
         return "Repair did not get there. Raise or give `tol`, or use solver='direct'."
 
 
+def _from_sample(problem: Problem, rng: np.random.Generator) -> Fit | None:
+    """None if all rows are to be read."""
+    (m, d), traits = problem.matrix.shape, problem.matrix.traits
+    if problem.tol is None or problem.rcond is not None:
+        return None
+    if m * d * d <= SMALL_WORK or not traits.cheap_entries:
+        return None
+    count = rows_for(problem.tol, d)
+    for _ in range(_MOST_SAMPLES):
+        touches_most = problem.fold and problem.matrix.share_read(count, d) > _CHUNK_SHARE
+        is_dearer = traits.sparse and count * d * d > _SAMPLE_WORK
+        if count > _SAMPLE_SHARE * m or touches_most or is_dearer:
+            return None
+        upper = triangle_of(sample_rows(problem, count, rng))
+        factor = Factor(problem, upper, terms=count / 16, rows=count)
+        fit = FactoredFit.of(problem, factor, "sketch-and-solve", sampled_rows=count)
+        if problem.check is None:
+            return fit
+        estimate = problem.check(fit)
+        if isinstance(estimate, FactoredEstimate):
+            # A missed column is restored even if it matters little to the residual.
+            missed = estimate.error > 0.9 * problem.tol or estimate.factor.rank > fit.rank
+            return refine(problem, estimate.factor, METHOD) if missed or estimate.doubt else fit
+        if estimate.error <= problem.tol and not estimate.doubt:
+            return fit
+        count *= _GROWTH
+    return None if traits.resident else fit
+
+
 def _from_all_rows(problem: Problem, rng: np.random.Generator) -> Fit:
     (m, d), traits = problem.matrix.shape, problem.matrix.traits
+    is_large = m * d * min(m, d) > SMALL_WORK and problem.rcond is None
+    if is_large and traits.cheap_products and (fit := _by_products(problem, rng)):
+        return fit
+    if m < d:
+        return solve_wide(problem)
+    is_at_hand = traits.resident and not traits.cheap_products
+    if is_large and is_at_hand and (factor := gram_factor(problem, rng)):
+        return refine(problem, factor, "gram")
     cheap_passes = traits.cheap_products or (
         traits.in_place and d >= _ITERATE_FROM_COLUMNS and problem.rhs.shape[1] <= d // 16
     )
-    iterate = cheap_passes and m >= _ITERATE_FROM_ASPECT * d and m * d * d > _SMALL_WORK
-    return (SketchAndPrecondition() if iterate else Direct()).solve(problem, rng)
+    sketching = SketchAndPrecondition()
+    has_room = (
+        bytes_for(problem, max(sketching.oversampling * d, LEAST_SKETCH) + 4) <= problem.memory
+    )
+    iterate = is_large and cheap_passes and has_room and m >= _ITERATE_FROM_ASPECT * d
+    return (sketching if iterate else Direct()).solve(problem, rng)
+
+
+def _by_products(problem: Problem, rng: np.random.Generator) -> Fit | None:
+    """None if a dense factor fits and does better. Iterating first takes about as long at most."""
+    (m, d), normal = problem.matrix.shape, normal_of(problem, rng)
+    if not dense_fits(problem):
+        return Search(problem, normal).fit(rng)
+    flops = 2 * min(m, 32 * d) * d * min(m, d)
+    steps = min(max(flops // (_FLOPS_A_NONZERO * max(normal.cost, 1)), _FEWEST_STEPS), _MOST_STEPS)
+    is_cheap = d <= FEW_COLUMNS or flops <= _WIDE_WORK
+    fit = Search(problem, normal, steps).fit(rng, needs_rank=is_cheap)
+    return fit if fit and fit.is_settled else None

@@ -1,60 +1,111 @@
-"""Passes over a distributed problem, made by its workers a band of rows at a time."""
+"""One pass over a problem, a band of rows at a time: on a cluster, on threads, or in a stream."""
 
 import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 
-from sublinalg import linalg
+from sublinalg import hooks, threads
 from sublinalg.linalg import triangle_of
 from sublinalg.protocols import Array
 from sublinalg.regression import Problem
-from sublinalg_regression._factor import Factor, require_memory, wide_dtype
-from sublinalg_regression._sums import dense_gradient
 
-_PANEL_ENTRIES = 2**20
+PANEL_ENTRIES = 2**20
+CHUNKS = 16  # fixed, so that sums do not depend on the number of threads
+_Part = TypeVar("_Part")
 
 
-def folded_factor(problem: Problem) -> Factor:
-    """The exact factor, by a tree of QR factorizations that sends only triangles."""
-    assert problem.fold is not None
+def pieces(size: int, step: int, start: int = 0) -> Iterator[slice]:
+    return (slice(first, min(first + step, size)) for first in range(start, size, step))
+
+
+def panels(problem: Problem, stage: str, least: int = 1) -> Iterator[slice]:
+    """Runs of at least `least` rows that cover the problem, reported as progress."""
     m, d = problem.matrix.shape
-    require_memory(problem, min(m, d + problem.rhs.shape[1]), "A dense factorization")
-    triangle, terms = problem.fold(functools.partial(_factor_band, wide_dtype(problem)), _merge)
-    return Factor(problem, triangle, terms=terms)
+    for rows in pieces(m, max(PANEL_ENTRIES // (d + problem.rhs.shape[1]), least)):
+        yield rows
+        if rows.stop < m:
+            hooks.notify(hooks.Progress(stage=stage, fraction=rows.stop / m))
 
 
-def _factor_band(dtype: np.dtype, a: Array, b: Array) -> tuple[Array, float]:
-    """The band's triangle, and how many rounded terms went into an entry of it."""
-    d, width = a.shape[1], a.shape[1] + b.shape[1]
-    step = max(_PANEL_ENTRIES // width, 8 * d)
-    triangle = np.zeros((0, width), dtype)
-    for start in range(0, len(a), step):
-        rows, top = slice(start, start + step), len(triangle)
-        stacked = np.empty((top + len(a[rows]), width), dtype, order="F")
-        stacked[:top], stacked[top:, :d], stacked[top:, d:] = triangle, a[rows], b[rows]
-        triangle = triangle_of(stacked)
-    return triangle, len(a) / step + min(len(a), step) / 16
+def over_bands(
+    problem: Problem,
+    function: Callable[[Any, Array], _Part],
+    combine: Callable[..., _Part],
+    *,
+    least: int = 1,
+    entries: int = PANEL_ENTRIES,
+    by_products: bool = False,
+) -> _Part:
+    """`combine` of `function(a, b)` over bands of A and B, which `function` must not change.
+
+    A band has about this many `entries`, and at least `least` rows. If `function` only multiplies
+    by `a`, say `by_products`: a sparse matrix or an operator then comes whole. Threads gain only
+    through NumPy's products, since SciPy's BLAS keeps the interpreter lock.
+    """
+    matrix, rhs, (m, d) = problem.matrix, problem.rhs, problem.matrix.shape
+    step = max(entries // (d + rhs.shape[1]), least, 1)
+    if problem.fold is not None:
+        result: _Part = problem.fold(functools.partial(_in_steps, function, combine, step), combine)
+        return result
+    if matrix.traits.cheap_products and (by_products or not matrix.traits.cheap_entries):
+        return function(matrix if by_products else matrix.to_dense(), rhs.to_dense())
+    array = matrix.read_in_place()
+
+    def band(rows: slice) -> Array:
+        return matrix.block(rows, slice(None)) if array is None else array[rows]
+
+    if array is None and not matrix.traits.held:
+        runs = panels(problem, "reading every row", least)
+        return _joined(combine, (function(band(r), rhs.block(r, slice(None))) for r in runs))
+    b = rhs.read_in_place()
+    sides = rhs.to_dense() if b is None else b  # a function is called from one thread only
+    count = 2 ** (min(max(m // max(2 * step, 8 * d), 1), CHUNKS).bit_length() - 1)
+    chunks = list(pieces(m, -(-m // count)))
+    parts: dict[int, _Part] = {}
+
+    def work(index: int) -> None:
+        chunk = chunks[index]
+        runs = pieces(chunk.stop, step, chunk.start)
+        parts[index] = _joined(combine, (function(band(rows), sides[rows]) for rows in runs))
+
+    if len(chunks) < threads.available():  # BLAS has more threads to give
+        threads.run_all(work, range(len(chunks)), 1)
+    else:
+        with threads.serial_blas():
+            threads.run_all(work, range(len(chunks)), threads.available())
+    return _joined(combine, (parts.pop(index) for index in range(len(chunks))))
 
 
-def _merge(*parts: tuple[Array, float]) -> tuple[Array, float]:
-    triangles, terms = zip(*parts, strict=True)
-    return triangle_of(np.asfortranarray(np.vstack(triangles))), max(terms) + len(parts)
+def _joined(combine: Callable[..., _Part], parts: Iterable[_Part]) -> _Part:
+    return functools.reduce(combine, parts)
 
 
-def folded_descent(problem: Problem, x: Array, rhs_scales: Array | None) -> tuple[Array, Array]:
-    """A^H r and the norms of r's columns, for r = B rhs_scales - A x."""
-    assert problem.fold is not None
-    gradient, norms = problem.fold(functools.partial(_descend_band, x, rhs_scales), _add)
-    return gradient, norms
+def _in_steps(
+    function: Callable[[Array, Array], _Part],
+    combine: Callable[..., _Part],
+    step: int,
+    a: Array,
+    b: Array,
+) -> _Part:
+    runs = pieces(max(len(a), 1), step)
+    return _joined(combine, (function(a[rows], b[rows]) for rows in runs))
 
 
-def _descend_band(x: Array, rhs_scales: Array | None, a: Array, b: Array) -> tuple[Array, Array]:
-    a = a.astype(x.dtype, copy=False)
-    residual = np.asfortranarray(b * (0.0 if rhs_scales is None else rhs_scales), x.dtype)
-    linalg.subtract_product(residual, a, x)
-    return dense_gradient(a, residual), linalg.column_norms(residual)
+def triangle(*blocks: Array) -> Array:
+    """R of these blocks side by side, in double precision."""
+    dtype = np.result_type(float, *blocks)
+    whole = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)), dtype, order="F")
+    np.concatenate(blocks, axis=1, out=whole)
+    return triangle_of(whole) if len(whole) else whole
 
 
-def _add(*parts: tuple[Array, Array]) -> tuple[Array, Array]:
-    gradients, norms = zip(*parts, strict=True)
-    return np.sum(gradients, axis=0), np.hypot.reduce(norms)
+def merged(*triangles: Array) -> Array:
+    """R of these on top of each other."""
+    return triangle(np.vstack(triangles))
+
+
+def squared(upper: Array) -> Array:
+    """With rows of zeros, if it has fewer than columns."""
+    return np.pad(upper, ((0, upper.shape[1] - len(upper)), (0, 0)))

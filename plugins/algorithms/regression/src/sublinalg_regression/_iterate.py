@@ -2,28 +2,35 @@
 
 import math
 
+import attrs
 import numpy as np
 
 from sublinalg import linalg
 from sublinalg.protocols import Array
-from sublinalg.regression import Problem
-from sublinalg_regression._factor import Factor, wide_dtype
+from sublinalg.regression import Fit, Problem
+from sublinalg_regression._factor import Factor
 from sublinalg_regression._passes import descend
+from sublinalg_regression._problem import inverse_powers, is_same, rounded, wide_dtype
 
 
-def rhs_scales(factor: Factor) -> Array:
-    """Powers of two that bring each right-hand side near norm 1, so that no product overflows."""
-    scales: Array = np.ldexp(1.0, np.clip(-np.frexp(factor.rhs_norms)[1], -1000, 1000))
-    return scales
+def _descend(
+    problem: Problem, factor: Factor, x: Array, scales: Array | None
+) -> tuple[Array, Array]:
+    """For the matrix that `rcond` leaves."""
+    if (kept := factor.truncation) is None:
+        return descend(problem, x, scales, factor.lengths)
+    plain = attrs.evolve(problem, ridge=0.0)
+    pull, norms = descend(plain, linalg.multiply(kept, x), scales, factor.lengths)
+    return linalg.adjoint_multiply(kept, pull) - problem.ridge * x, norms
 
 
 class Point:
-    """A solution with its true residual, from one pass. All is in units of `rhs_scales`."""
+    """A solution with its true residual, from one pass. All is multiplied by `scales`."""
 
     def __init__(self, problem: Problem, factor: Factor, x: Array) -> None:
-        self.scales = rhs_scales(factor)
+        self.problem, self.scales = problem, inverse_powers(factor.rhs_norms)
         self.x = x.astype(wide_dtype(problem)) * self.scales
-        self.gradient, self.misfit = descend(problem, self.x, self.scales)
+        self.gradient, self.misfit = _descend(problem, factor, self.x, self.scales)
         self.residual = np.hypot(
             self.misfit, math.sqrt(problem.ridge) * linalg.column_norms(self.x)
         )
@@ -32,6 +39,33 @@ class Point:
         """The scale of the rounding errors in a residual."""
         self.whitened = factor.whiten(self.gradient)
         """Its norm is about that of A (x - x_best)."""
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class FactoredFit(Fit):
+    """A fit with its factor, which spares a check from making its own."""
+
+    factor: Factor
+    sampled_rows: int | None = None
+    """How many rows the factor comes from, or None if from all, so that it misses no direction."""
+    point: Point | None = None
+    """The last pass that the solver made, which the check need not repeat."""
+
+    @staticmethod
+    def of(
+        problem: Problem, factor: Factor, method: str, *, sampled_rows: int | None = None
+    ) -> "FactoredFit":
+        """The shortest solution of the factor's own problem."""
+        x = rounded(problem, factor.shortest(factor.solve()))
+        return FactoredFit(
+            x=x, rank=factor.rank, method=method, factor=factor, sampled_rows=sampled_rows
+        )
+
+    def point_for(self, problem: Problem) -> Point:
+        last = self.point
+        if last and is_same(last.problem, problem) and np.array_equal(last.x, self.x * last.scales):
+            return last
+        return Point(problem, self.factor, self.x)
 
 
 class Descent:
@@ -52,7 +86,7 @@ class Descent:
         lengths = linalg.column_norms(self._direction)
         unit = self._direction / np.where(lengths > 0, lengths, 1)
         x = self._factor.unwhiten(unit)
-        gradient, image = descend(self._problem, x, None)
+        gradient, image = _descend(self._problem, self._factor, x, None)
         curvature = np.hypot(image, math.sqrt(self._problem.ridge) * linalg.column_norms(x)) ** 2
         active = active & (curvature > 0) & (lengths > 0)
         slope = np.sum(unit.conj() * self._remainder, axis=0).real

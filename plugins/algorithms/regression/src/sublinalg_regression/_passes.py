@@ -1,35 +1,30 @@
 """Reading the problem: samples of rows, the sparse sketch, and products with A^H A."""
 
+import functools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
-from sublinalg import drawn, hooks, linalg, threads
+from sublinalg import drawn, linalg, threads
 from sublinalg.linalg import triangle_of
 from sublinalg.protocols import Array
 from sublinalg.regression import Problem
-from sublinalg_regression._bands import folded_descent, folded_factor
-from sublinalg_regression._factor import Factor, require_memory, wide_dtype
-from sublinalg_regression._sums import dense_gradient, sparse_gradient
+from sublinalg_regression._bands import (
+    CHUNKS,
+    PANEL_ENTRIES,
+    merged,
+    over_bands,
+    panels,
+    pieces,
+    triangle,
+)
+from sublinalg_regression._factor import Factor
+from sublinalg_regression._problem import bytes_for, require_memory, wide_dtype
+from sublinalg_regression._sums import dense_gradient, operator_gradient, sparse_gradient
 
-_PANEL_ENTRIES = 2**20
 _COMPILED_FROM = 2**22  # entries; below this, loading numba would take longer than the work
 _MOST_FUSED = 3  # right-hand sides; for more, BLAS reuses each entry well enough
-_CHUNKS = 16  # fixed, so that sums do not depend on the number of threads
-
-
-def pieces(size: int, step: int) -> Iterator[slice]:
-    return (slice(start, min(start + step, size)) for start in range(0, size, step))
-
-
-def panels(problem: Problem, stage: str, least: int = 1) -> Iterator[slice]:
-    """Runs of at least `least` rows that cover the problem, reported as progress."""
-    m, d = problem.matrix.shape
-    for rows in pieces(m, max(_PANEL_ENTRIES // (d + problem.rhs.shape[1]), least)):
-        yield rows
-        if rows.stop < m:
-            hooks.notify(hooks.Progress(stage=stage, fraction=rows.stop / m))
+_CACHED_ENTRIES = 2**17  # so that a band's second product finds it in cache
 
 
 def read_rows(problem: Problem, rows: Array | slice, out: Array) -> Array:
@@ -50,16 +45,49 @@ def sample_rows(problem: Problem, count: int, rng: np.random.Generator) -> Array
     rows = np.sort(rng.choice(m, count, replace=False))
     out = np.empty((count, d + problem.rhs.shape[1]), wide_dtype(problem), order="F")
     # A piece is transposed while in cache; a cluster is asked only once.
-    for piece in pieces(count, count if problem.fold else max(_PANEL_ENTRIES // 16 // d, 16)):
+    for piece in pieces(count, count if problem.fold else max(PANEL_ENTRIES // 16 // d, 16)):
         read_rows(problem, rows[piece], out[piece])
     out *= math.sqrt(m / count)
     return out
 
 
+def _exact_rows(problem: Problem) -> int:
+    """The height of the array that `exact_factor` holds."""
+    (m, d), traits = problem.matrix.shape, problem.matrix.traits
+    # An operator gives all rows of a column at once, so it is read in one piece.
+    least = 0 if problem.fold else 8 * d if traits.cheap_entries else m
+    return min(m, least + d + problem.rhs.shape[1])
+
+
+def dense_fits(problem: Problem) -> bool:
+    """Whether `direct` stays within the memory budget."""
+    m, d = problem.matrix.shape
+    needed = bytes_for(problem, m, 6) if m < d else bytes_for(problem, _exact_rows(problem))
+    return needed <= problem.memory
+
+
+def exact_factor(problem: Problem) -> Factor:
+    """By Householder QR of a band at a time. A cluster sends only triangles."""
+    m, d = problem.matrix.shape
+    width = d + problem.rhs.shape[1]
+    require_memory(problem, _exact_rows(problem), "A dense factorization")
+    if problem.fold is not None:
+        step = max(PANEL_ENTRIES // width, 8 * d)
+        upper = over_bands(problem, triangle, merged, least=step)
+        return Factor(problem, upper, terms=m / step + min(m, step) / 16)
+    upper, count = np.zeros((0, width), wide_dtype(problem)), 0
+    for rows in panels(problem, "factoring", 8 * d if problem.matrix.traits.cheap_entries else m):
+        stacked = np.empty((len(upper) + rows.stop - rows.start, width), upper.dtype, order="F")
+        stacked[: len(upper)] = upper
+        read_rows(problem, rows, stacked[len(upper) :])
+        upper, count = triangle_of(stacked), count + 1
+    return Factor(problem, upper, terms=count + m / count / 16)
+
+
 def sketched_factor(problem: Problem, size: int, nonzeros: int, rng: np.random.Generator) -> Factor:
     """The factor of S [A | B], where S has about `size` rows and `nonzeros` signs a column."""
     if problem.fold is not None:  # its triangles are less to send than sketches
-        return folded_factor(problem)
+        return exact_factor(problem)
     matrix, (m, d) = problem.matrix, problem.matrix.shape
     group = -(-size // nonzeros)
     require_memory(problem, group * nonzeros, "A sketch", remedy="use solver='direct'")
@@ -77,7 +105,7 @@ def sketched_factor(problem: Problem, size: int, nonzeros: int, rng: np.random.G
         _add_rows(problem.rhs.to_dense(), codes, sketch[:, d:])
     elif (array := matrix.read_in_place()) is not None or not matrix.traits.cheap_entries:
         codes = draw(m)
-        for cols in pieces(d, d if array is not None else max(_PANEL_ENTRIES // m, 16)):
+        for cols in pieces(d, d if array is not None else max(PANEL_ENTRIES // m, 16)):
             _add_rows(
                 matrix.block(slice(None), cols) if array is None else array, codes, sketch[:, cols]
             )
@@ -89,7 +117,7 @@ def sketched_factor(problem: Problem, size: int, nonzeros: int, rng: np.random.G
             block = np.empty((piece.stop - piece.start, sketch.shape[1]), sketch.dtype)
             _add_rows(read_rows(problem, piece, block), draw(len(block)), sketch)
     sketch /= math.sqrt(nonzeros)
-    return Factor(problem, triangle_of(sketch), terms=m / group)
+    return Factor(problem, triangle_of(sketch), terms=m / group, rows=len(sketch))
 
 
 def _add_rows(a: Array, codes: Array, sketch: Array) -> None:
@@ -108,53 +136,61 @@ def _add_rows(a: Array, codes: Array, sketch: Array) -> None:
     threads.run_all(add, list(pieces(a.shape[1], max(-(-a.shape[1] // parts), 16))), workers)
 
 
-def descend(problem: Problem, x: Array, rhs_scales: Array | None) -> tuple[Array, Array]:
+def descend(
+    problem: Problem, x: Array, rhs_scales: Array | None, lengths: Array
+) -> tuple[Array, Array]:
     """For r = B rhs_scales - A x, in one pass: A^H r - ridge x, and the norm of each column of r.
 
-    Without `rhs_scales`, B is taken as zero.
+    Without `rhs_scales`, B is taken as zero. `lengths` are about those of A's columns.
     """
-    matrix = problem.matrix
+    matrix, penalty = problem.matrix, problem.ridge * x
 
-    def rhs(rows: slice) -> Array:
+    def rhs() -> Array:
         if rhs_scales is None:
-            return np.zeros((rows.stop - rows.start, x.shape[1]), x.dtype, order="F")
-        return np.asfortranarray(problem.rhs.block(rows, slice(None)) * rhs_scales, x.dtype)
+            return np.zeros((matrix.shape[0], x.shape[1]), x.dtype, order="F")
+        b = problem.rhs.read_in_place()
+        b = problem.rhs.to_dense() if b is None else b
+        return np.asarray(np.multiply(b, rhs_scales, dtype=x.dtype, order="F"))
 
-    gradient, norms = -problem.ridge * x, np.zeros(x.shape[1])
-    if problem.fold is not None:
-        pull, norms = folded_descent(problem, x, rhs_scales)
-        return gradient + pull, norms
-    large = math.prod(matrix.shape) >= _COMPILED_FROM and x.shape[1] <= _MOST_FUSED
     if matrix.traits.cheap_products:
-        residual = rhs(slice(0, matrix.shape[0])) - matrix.matmat(x)
+        residual = rhs() - matrix.matmat(x)
         # Only a true residual's gradient cancels to rounding; a step's is spared the care.
-        cancels = matrix.traits.sparse and rhs_scales is not None
-        gradient += sparse_gradient(matrix, residual) if cancels else matrix.rmatmat(residual)
+        if rhs_scales is None:
+            gradient = matrix.rmatmat(residual) - penalty
+        elif matrix.traits.sparse:
+            gradient = sparse_gradient(matrix, residual) - penalty
+        else:
+            gradient = operator_gradient(matrix, residual, penalty, lengths)
         return gradient, linalg.column_norms(residual)
-    array = matrix.read_in_place()
-    if large and array is not None:
-        residual = rhs(slice(0, len(array)))
-        for column in range(x.shape[1]):
-            gradient[:, column] += _fused(array, x[:, column].copy(), residual[:, column])
-        norms = linalg.column_norms(residual)
+    large = math.prod(matrix.shape) >= _COMPILED_FROM and x.shape[1] <= _MOST_FUSED
+    if large and problem.fold is None and (array := matrix.read_in_place()) is not None:
+        residual = rhs()
+        pulls = [_fused(array, x[:, j].copy(), residual[:, j]) for j in range(x.shape[1])]
+        pull, norms = np.column_stack(pulls), linalg.column_norms(residual)
     else:
-        for rows in panels(problem, "reading every row"):
-            block = matrix.block(rows, slice(None)) if array is None else array[rows]
-            block, residual = block.astype(x.dtype, copy=False), rhs(rows)
-            if not block.flags.forc:
-                block = block.copy(order="K")
-            linalg.subtract_product(residual, block, x)
-            gradient += dense_gradient(block, residual)
-            norms = np.hypot(norms, linalg.column_norms(residual))
-    if not np.isfinite(gradient).all():
+        band = functools.partial(_descend_band, x, rhs_scales)
+        pull, norms = over_bands(problem, band, _add, entries=_CACHED_ENTRIES, least=64)
+    if not np.isfinite(pull).all():
         matrix.matmat(np.ones(len(x)))  # names the entry, if one is to blame
-    return gradient, norms
+    return pull - penalty, norms
+
+
+def _descend_band(x: Array, rhs_scales: Array | None, a: Array, b: Array) -> tuple[Array, Array]:
+    a = a.astype(x.dtype, copy=False)
+    with np.errstate(over="ignore", invalid="ignore"):
+        residual = (0 if rhs_scales is None else b * rhs_scales) - a @ x
+        return dense_gradient(a, residual), linalg.column_norms(residual)
+
+
+def _add(*parts: tuple[Array, Array]) -> tuple[Array, Array]:
+    gradients, norms = zip(*parts, strict=True)
+    return functools.reduce(np.add, gradients), functools.reduce(np.hypot, norms)
 
 
 def _fused(array: Array, x: Array, residual: Array) -> Array:
     from sublinalg_regression import _loops
 
-    chunks = list(pieces(len(array), -(-len(array) // _CHUNKS)))
+    chunks = list(pieces(len(array), -(-len(array) // CHUNKS)))
     sums = np.zeros((len(chunks), len(x)), x.dtype)
 
     def work(index: int) -> None:

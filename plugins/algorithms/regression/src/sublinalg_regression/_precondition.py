@@ -1,5 +1,6 @@
 """Least squares at full precision, by sketching and iterating."""
 
+import copy
 import math
 from typing import ClassVar
 
@@ -10,12 +11,15 @@ from sublinalg import hooks, linalg, options
 from sublinalg.protocols import Array
 from sublinalg.regression import Fit, Problem
 from sublinalg_regression._direct import Direct
-from sublinalg_regression._factor import Factor, FactoredFit
-from sublinalg_regression._iterate import Descent, Point
+from sublinalg_regression._factor import Factor
+from sublinalg_regression._iterate import Descent, FactoredFit, Point
 from sublinalg_regression._passes import sketched_factor
+from sublinalg_regression._problem import ratio, rounded
 
+METHOD = "sketch-and-precondition"
 _MOST_REFINEMENTS, _MOST_STEPS = 5, 60
-_LEAST_SKETCH = 1024  # so that rows which alone carry a column do not cancel
+_PLAIN_GAIN = 100  # a pass; below that, conjugate gradients repay their last pass
+LEAST_SKETCH = 1024  # so that rows which alone carry a column do not cancel
 _SAFE_NONZEROS = 4  # with fewer, two such rows can fall on each other
 
 
@@ -30,8 +34,8 @@ class SketchAndPrecondition:
     as Epperly, Meier and Nakatsukasa propose. With a `tol` they stop once that is safely met.
 
     Reads every entry 10 to 30 times, in place. A matrix with fewer rows than the sketch would
-    have goes to `direct`. Directions below rounding in the scaled matrix count as null. With
-    fewer than 4 `nonzeros`, the sketch can lose a column that few rows carry.
+    have goes to `direct`, as does one with `rcond`. Directions below rounding in the scaled matrix
+    count as null. With fewer than 4 `nonzeros`, the sketch can lose a column that few rows carry.
     """
 
     sublinear: ClassVar[bool] = False
@@ -41,38 +45,47 @@ class SketchAndPrecondition:
 
     def solve(self, problem: Problem, rng: np.random.Generator) -> Fit:
         m, d = problem.matrix.shape
-        size = max(self.oversampling * d, _LEAST_SKETCH)
-        if m <= size:
+        size = max(self.oversampling * d, LEAST_SKETCH)
+        if m <= size or problem.rcond is not None:
             return Direct().solve(problem, rng)
-        fit = refine(problem, sketched_factor(problem, size, self.nonzeros, rng))
+        fit = refine(problem, sketched_factor(problem, size, self.nonzeros, rng), METHOD)
         # A check that used this sketch would share its blind spots.
         return fit if self.nonzeros >= _SAFE_NONZEROS else Fit(x=fit.x, rank=fit.rank)
 
 
-def refine(problem: Problem, factor: Factor) -> FactoredFit:
+def refine(problem: Problem, factor: Factor, method: str) -> FactoredFit:
+    """From the factor's own solution to one that is backward stable, or well within `tol`."""
+
+    def visit(x: Array) -> Point:
+        # Where a step or two will do, a rounded x lets the check share the last pass.
+        return Point(problem, factor, rounded(problem, x) if factor.gains_digits else x)
+
+    point, is_plain = visit(factor.solve()), factor.gains_digits
+    errors, refinement = np.full(len(point.size), np.inf), 0
     eps = float(np.finfo(problem.dtype).eps)
-    point = Point(problem, factor, factor.solve())
-    errors = np.full(len(point.size), np.inf)
-    for refinement in range(_MOST_REFINEMENTS):
+    level = eps * max(factor.norm / 5, 0.5)
+    while refinement < _MOST_REFINEMENTS:
         # Judged against x alone, since b's share of `size` would hide the errors of a small x.
         size = np.maximum(point.length, eps * point.size)
         previous, errors = errors, factor.backward_errors(point.gradient, size, point.residual)
-        active = (errors > eps * max(factor.norm / 5, 0.5)) & (
-            (refinement < 2) | (errors < previous / 2)
-        )
+        active = (errors > level) & ((refinement < 2) | (errors < previous / 2))
         active &= linalg.column_norms(point.whitened) > _allowed(problem, point)
         if not active.any():
             break
+        is_plain = is_plain and bool((errors < previous / _PLAIN_GAIN)[active].all())
+        if is_plain:
+            point = visit((point.x + active * factor.unwhiten(point.whitened)) / point.scales)
+            continue
+        start = copy.copy(point)
         if refinement >= 2:
             # What is left in weak directions is rounding. Following it would move x by its own
             # length, and so bring back the errors that this restart is to remove.
-            point.gradient = factor.strong_part(point.gradient, size, point.residual)
-            point.whitened = factor.whiten(point.gradient)
-        x = _improve(problem, factor, point, active)
-        point = Point(problem, factor, x / point.scales)
-    return FactoredFit.of(
-        problem, factor, factor.shortest(point.x / point.scales), "sketch-and-precondition"
-    )
+            start.gradient = factor.strong_part(point.gradient, size, point.residual)
+            start.whitened = factor.whiten(start.gradient)
+        point = visit(_improve(problem, factor, start, active) / point.scales)
+        refinement += 1
+    x = rounded(problem, factor.shortest(point.x / point.scales))
+    return FactoredFit(x=x, rank=factor.rank, method=method, factor=factor, point=point)
 
 
 def _allowed(problem: Problem, point: Point) -> Array:
@@ -95,10 +108,10 @@ def _improve(problem: Problem, factor: Factor, point: Point, active: Array) -> A
         # restart removes them.
         lengths = [linalg.column_norms(part * factor.lengths) for part in (x, change)]
         size = np.maximum(lengths[0], eps * point.size)
-        floor = np.maximum(eps / 4, 4 * wide_eps * lengths[1] / np.where(size > 0, size, 1))
+        floor = np.maximum(eps / 4, 4 * wide_eps * ratio(lengths[1], size))
         active = active & (factor.backward_errors(descent.gradient, size, point.residual) > floor)
         active &= descent.remaining > np.maximum(wide_eps * start, _allowed(problem, point))
-        relative = descent.remaining / np.where(point.size > 0, point.size, 1)
+        relative = ratio(descent.remaining, point.size)
         hooks.notify(hooks.Progress(stage="iterating", error=float(relative.max())))
         if not active.any():
             break

@@ -6,6 +6,7 @@ import scipy.linalg
 from sublinalg import linalg
 from sublinalg.protocols import Array
 from sublinalg.regression import Problem
+from sublinalg_regression._problem import data_eps
 
 _ALIKE = 100  # lengths within this ratio magnify no rounding that matters
 
@@ -54,7 +55,7 @@ def is_harmless(problem: Problem, damage: Array, size: Array, rhs: Array, residu
 
     The shortest solution can lean on long columns that cancel, and then rounding ruins its fit.
     """
-    eps = float(np.finfo(problem.dtype).eps)
+    eps = data_eps(problem)
     share = min(eps ** (1 / 3), (problem.tol or 1) / 10)
     harmless: Array = damage <= 8 * eps * size + eps ** (2 / 3) * rhs + share * residual
     return harmless

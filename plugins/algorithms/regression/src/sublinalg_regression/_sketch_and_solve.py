@@ -9,14 +9,10 @@ from sublinalg import InputError, linalg, options, registry
 from sublinalg.linalg import triangle_of
 from sublinalg.protocols import Multiplier
 from sublinalg.regression import Fit, Problem, ResidualCheck
-from sublinalg_regression._checks import allowance
 from sublinalg_regression._direct import Direct
-from sublinalg_regression._factor import (
-    Factor,
-    FactoredFit,
-    require_memory,
-    wide_dtype,
-)
+from sublinalg_regression._factor import Factor
+from sublinalg_regression._iterate import FactoredFit
+from sublinalg_regression._problem import allowance, require_memory, wide_dtype
 
 _SCALE_PROBES = 4
 
@@ -88,9 +84,7 @@ class SketchAndSolve:
         probes = rng.standard_normal((_SCALE_PROBES, len(multiplier.support)))
         scale = linalg.norm(multiplier.apply(probes)) / math.sqrt(_SCALE_PROBES * m)
         sketch = np.asfortranarray(sketch / (scale or 1), wide_dtype(problem))
-        factor = Factor(problem, triangle_of(sketch), terms=len(multiplier.support))
-        fit = FactoredFit.of(
-            problem, factor, factor.shortest(factor.solve()), "sketch-and-solve", size
-        )
+        factor = Factor(problem, triangle_of(sketch), terms=len(multiplier.support), rows=size)
+        fit = FactoredFit.of(problem, factor, "sketch-and-solve")
         # An ill-conditioned multiplier's factor would mislead a check.
         return Fit(x=fit.x, rank=fit.rank)

@@ -11,14 +11,15 @@ from sublinalg.protocols import Array
 
 _ROWS = 1024
 _PARTIAL_SUMS = 2**22
+_RESCALINGS = 1.0, 2 / 3, 0.83, 10 / 11, 0.57, 0.77
 
 
 def dense_gradient(a: Array, residual: Array) -> Array:
-    gradient = np.zeros((a.shape[1], residual.shape[1]), residual.dtype)
+    adjoint = np.zeros((residual.shape[1], a.shape[1]), residual.dtype)
     for start in range(0, len(a), _ROWS):
         rows = slice(start, start + _ROWS)
-        gradient += linalg.adjoint_multiply(a[rows], residual[rows])
-    return gradient
+        adjoint += residual[rows].conj().T @ a[rows]
+    return adjoint.conj().T
 
 
 def sparse_gradient(matrix: Matrix, residual: Array) -> Array:
@@ -32,3 +33,21 @@ def sparse_gradient(matrix: Matrix, residual: Array) -> Array:
     sums = matrix.sketch_rows(drawn.from_entries((m, bands * count), rows, cols, residual))
     gradient: Array = sums.reshape(bands, count, d).sum(axis=0).conj().T
     return gradient
+
+
+def operator_gradient(matrix: Matrix, residual: Array, penalty: Array, lengths: Array) -> Array:
+    """A^H r - penalty, without the part that the operator's own rounding explains.
+
+    Its sums cannot be cut short. Multiples of r are rounded differently, so the spread of their
+    products measures the error. No more is put down to rounding than a long sum can have.
+    """
+    gradient = matrix.rmatmat(residual) - penalty
+    m, eps = matrix.shape[0], float(np.finfo(matrix.dtype).eps)
+    most = eps * m / 16 * lengths * linalg.column_norms(residual)
+    if m <= _ROWS or not (np.abs(gradient) <= most).all(axis=0).any():
+        return np.asarray(gradient)
+    others = (matrix.rmatmat(residual * scale) / scale - penalty for scale in _RESCALINGS[1:])
+    repeats = np.array([gradient, *others])
+    mean = repeats.mean(axis=0)
+    noise = np.minimum(2 * np.abs(repeats - mean).max(axis=0), most)
+    return np.asarray(np.sign(mean) * np.maximum(np.abs(mean) - noise, 0))

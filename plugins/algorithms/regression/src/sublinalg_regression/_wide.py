@@ -10,27 +10,43 @@ from sublinalg import linalg
 from sublinalg.linalg import triangle_of
 from sublinalg.protocols import Array
 from sublinalg.regression import Fit, Problem
-from sublinalg_regression._factor import require_memory, scaling_lengths, wide_dtype
+from sublinalg_regression._problem import require_memory, rounded, scaling_lengths, wide_dtype
 from sublinalg_regression._shortest import is_harmless
+
+
+def held(problem: Problem) -> tuple[Array, Array]:
+    """A and B in double precision. A may be the caller's array, which is not yet known finite."""
+    a, dtype = problem.matrix.read_in_place(), wide_dtype(problem)
+    if a is None or a.dtype != dtype or not a.flags.forc:
+        require_memory(problem, problem.matrix.shape[0], "A dense factorization", copies=2)
+        a = problem.matrix.to_dense().astype(dtype, copy=False)
+    return a, problem.rhs.to_dense().astype(dtype)
 
 
 class WideProblem:
     """A wide problem, held whole. The SVD of its scaled columns gives the rank and the range."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, a: Array, b: Array) -> None:
         m, d = problem.matrix.shape
         require_memory(problem, m, "A dense factorization", copies=6)
-        self.b = problem.rhs.to_dense().astype(wide_dtype(problem))
-        self.a = problem.matrix.to_dense().astype(self.b.dtype, copy=False)
+        if not np.isfinite(a).all():
+            problem.matrix.to_dense()  # names the entry
+        self.whole, self.a, self.b = a, a, b
         norms = linalg.column_norms(self.a)
         self.lengths = scaling_lengths(norms)
         u, values, vh = linalg.svd(self.a / self.lengths.T)
         data_eps, sum_eps = (float(np.finfo(t).eps) for t in (problem.matrix.dtype, u.dtype))
         cutoff = data_eps * 2 * math.sqrt(d) + sum_eps * d * values[0]
+        cutoff = cutoff if problem.rcond is None else problem.rcond * values[0]
         self._norm = values[0]
         self.rank = int(np.count_nonzero(values > cutoff))
+        self.gap = values[self.rank - 1] / cutoff if self.rank and cutoff else math.inf
+        """How many times the weakest singular value that was kept is above the cut."""
+        self.cut = vh[self.rank :].conj().T
         self.range, values, vh = u[:, : self.rank], values[: self.rank, None], vh[: self.rank]
         vh[:, norms == 0] = 0
+        if problem.rcond is not None:
+            self.a = linalg.multiply(self.range, values * vh) * self.lengths.T
         self.fitted = target = linalg.adjoint_multiply(self.range, self.b)
         """A times the best x, in the coordinates of `range`."""
         self.best = np.zeros((d, self.b.shape[1]), self.b.dtype)
@@ -74,3 +90,8 @@ class WideProblem:
 @attrs.frozen(kw_only=True, eq=False)
 class WideFit(Fit):
     wide: WideProblem
+
+    @staticmethod
+    def of(problem: Problem, a: Array, b: Array) -> "WideFit":
+        wide = WideProblem(problem, a, b)
+        return WideFit(x=rounded(problem, wide.best), rank=wide.rank, method="direct", wide=wide)

@@ -50,7 +50,7 @@ def check(text: str) -> str | dict[str, Any] | None:
     return text if text == "auto" else component(text)
 
 
-def _is_stored(name: str) -> bool:
+def is_stored(name: str) -> bool:
     """Whether this names a file or a Zarr store. Any other folder does not hide an input."""
     files = (name, *(f"{name}/{file}" for file in ("zarr.json", ".zarray", ".zgroup")))
     return any(map(os.path.isfile, files))  # it never raises
@@ -58,7 +58,7 @@ def _is_stored(name: str) -> bool:
 
 def source(text: str) -> Path | dict[str, Any]:
     """A file, if there is one of that name; otherwise a registered input."""
-    if not _COMPONENT.fullmatch(text) or _is_stored(text):
+    if not _COMPONENT.fullmatch(text) or is_stored(text):
         return Path(text)
     return component(text)
 

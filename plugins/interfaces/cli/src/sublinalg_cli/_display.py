@@ -98,17 +98,44 @@ def _value_verdict(report: sla.Report) -> str:
     )
 
 
+def _fit_lines(report: sla.results.SolutionReport, verdict: str) -> _Lines:
+    rank = f"{'at most ' * report.rank_is_bound}{report.rank}"
+    lines: _Lines = {"rank": rank, "above optimum": verdict}
+    if report.residual_norm is not None:
+        lines["residual norm"] = f"{report.residual_norm:.10g}"
+    if report.tol is None and report.backward_error is not None:
+        lines["backward error"] = f"{report.backward_error:.1e}"
+    return lines
+
+
 def _solution_lines(result: sla.Solution, verdict: str) -> _Lines:
     report = result.report
     lines: _Lines = {"matrix": f"{result.shape[0]:,} x {result.shape[1]:,}, {result.x.dtype}"}
     if report.target is not None:
         lines["b"] = f"column {report.target} of the source"
-    lines |= {"rank": str(report.rank), "above optimum": verdict}
-    if report.residual_norm is not None:
-        lines["residual norm"] = f"{report.residual_norm:.10g}"
-    if report.tol is None and report.backward_error is not None:
-        lines["backward error"] = f"{report.backward_error:.1e}"
-    return lines | {"x": _coefficients(result) or _abridged(result.x.ravel("F"), ".6g")}
+    lines |= _fit_lines(report, verdict)
+    lines["x"] = _coefficients(result) or _abridged(result.x.ravel("F"), ".6g")
+    if result.labels is not None or report.target is not None:
+        lines["intercept"] = "lstsq fits no intercept; `sublinalg regress` does"
+    return lines
+
+
+def _model_lines(found: dict[str, Any], report: sla.results.SolutionReport, verdict: str) -> _Lines:
+    """Under a regression's table of coefficients."""
+    lines: _Lines = {"matrix": "{:,} x {:,}".format(*found["shape"])}
+    if report.target is not None:
+        lines["y"] = f"column {report.target} of the source"
+    lines["R squared"] = _text(found["r_squared"])
+    if (freedom := found.get("degrees_of_freedom")) is None:
+        lines["standard errors"] = "not computed; give --standard-errors"
+    else:
+        lines["residual df"] = f"{round(freedom, 1):,.12g}"
+    if found.get("dependent"):
+        lines["dependent"] = (
+            f"{len(found['dependent']):,} of the columns; of the coefficients that fit equally "
+            "well, these are the shortest"
+        )
+    return lines | _fit_lines(report, verdict)
 
 
 def _found_lines(found: dict[str, Any], report: sla.Report, verdict: str) -> _Lines:
@@ -151,6 +178,10 @@ def summary(
     verdict = _verdict(report.error, report.check, report.tol)
     if isinstance(result, sla.Solution):
         lines = _solution_lines(result, verdict)
+    elif isinstance(report, sla.results.SolutionReport) and "r_squared" in (
+        found := result.summary()
+    ):
+        lines = _model_lines(found, report, verdict)
     else:
         usual = sla.Report().to_dict()
         own = {key: value for key, value in report.to_dict().items() if key not in usual}

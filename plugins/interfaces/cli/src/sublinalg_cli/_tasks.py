@@ -67,7 +67,8 @@ _READ_OPTIONS: dict[str, Any] = {
         typer.Option(metavar="A,B", help="Columns of categories, to become indicators."),
     ],
     "missing": Annotated[
-        str | None, typer.Option(metavar="drop", help="Leave out the rows with a missing entry.")
+        str | None,
+        typer.Option(metavar="drop", help="Leave out each row that has a missing entry."),
     ],
 }
 _Slogdet = Annotated[
@@ -92,6 +93,8 @@ def command(name: str) -> Callable[..., None]:
         how["tables"] = {table: path for table, path in asked.items() if path is not None}
         for key, argument in task.arguments.items():
             if given[key] is not None and argument.type in _FROM_TEXT:
+                if argument.names_column and not _arguments.is_stored(given[key]):
+                    continue
                 given[key] = _FROM_TEXT[argument.type](given[key])
         if given.get(task.method_key) is not None:
             given[task.method_key] = _arguments.component(given[task.method_key])
@@ -202,7 +205,8 @@ def _execute(
     task: Any = sla.registry.tasks.get(settings["task"])
     data = (key for key, argument in task.arguments.items() if argument.type is sla.Matrix)
     named = (settings.get(key) for key in ("input", *data))
-    files_read += tuple(Path(source) for source in named if isinstance(source, str))
+    paths = (Path(source) for source in named if isinstance(source, str))
+    files_read += tuple(filter(Path.is_absolute, paths))  # the others are columns' names
     tables = tables or {}
     _arguments.check_outputs({"output": output, "plot": plot, **tables}, files_read)
     draw = None if plot is None else sla.hooks.prepare_plot(plot)

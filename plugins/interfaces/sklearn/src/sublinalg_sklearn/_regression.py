@@ -9,10 +9,9 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sublinalg import InputError, as_matrix, lstsq, options
+from sublinalg import InputError, options, registry
 from sublinalg.protocols import Array
-from sublinalg_sklearn._conventions import FLOATS, is_sparse, require_no_mask, seed, validated
-from sublinalg_sklearn._design import Design, Reflected, WithConstant
+from sublinalg_sklearn._conventions import FLOATS, require_no_mask, seed, validated
 
 
 @attrs.frozen
@@ -26,12 +25,10 @@ class _Model:
 
 
 class SketchedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """Minimize `sum(w (y - X coef - intercept)^2) + alpha norm(coef)^2` by `sublinalg.lstsq`.
+    """Minimize `sum(w (y - X coef - intercept)^2) + alpha norm(coef)^2` by `regress`.
 
-    Where several `coef` do so, it gives the shortest. The solvers hold a dense square of side
-    n_features, or all of an X with more features than samples, so they suit tall data with up to
-    some thousands of features. A tall sparse X stays sparse. With an intercept or weights, a dense
-    X is copied once, unless there is a `tol` or X is memory-mapped.
+    Where several `coef` do so, it gives the shortest. A dense, tall X is not copied, and a
+    sparse one stays sparse.
 
     Args:
         alpha: The penalty, as for `Ridge`, and one for all targets. 0 is `LinearRegression`.
@@ -47,7 +44,7 @@ class SketchedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
         coef_: Of shape (n_features,), or (n_targets, n_features) for a 2-D `y`.
         intercept_: A number, or one for each target.
         rank_: The numerical rank of X, centred if there is an intercept.
-        report_: The report of `lstsq`. Its residual is weighted.
+        report_: The report of `regress`. Its residual is weighted.
     """
 
     def __init__(
@@ -76,38 +73,31 @@ class SketchedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X, y = validate_data(
             self, X, y, accept_sparse="csr", dtype=FLOATS, multi_output=True, y_numeric=True
         )
-        y = check_array(y, dtype=X.dtype, ensure_2d=False, input_name="y")
-        design = self._design(X, y.reshape(len(y), -1), _weights(sample_weight, len(y)))
-        solution = lstsq(
-            design.matrix,
-            design.rhs,
-            tol=self.tol,
+        y = check_array(y, dtype=FLOATS, ensure_2d=False, input_name="y")
+        task: Any = registry.tasks.get("regress")
+        model = task.run(
+            X,
+            y=y,
+            weights=_weights(sample_weight, len(y)),
+            intercept=bool(self.fit_intercept),
             ridge=self.alpha,
+            tol=self.tol,
+            standard_errors=False,
             solver=self.solver,
             check=self.check,
             rng=seed(self.random_state),
             memory=self.memory,
         )
-        coef, intercept = design.model(solution.x)
-        self.coef_: Array = np.ascontiguousarray(coef[:, 0] if y.ndim == 1 else coef.T)
-        self.intercept_ = intercept[0] if y.ndim == 1 else intercept
-        self.rank_ = design.rank(solution.report.rank)
-        self.report_ = solution.report
+        self.coef_: Array = np.ascontiguousarray(model.coef.T, X.dtype)
+        self.intercept_ = model.intercept.astype(X.dtype)
+        self.rank_ = max(model.report.rank - bool(self.fit_intercept), 0)
+        self.report_ = model.report
         return self
 
     def predict(self, X: Any) -> Array:
         """`X @ coef_.T + intercept_`."""
         check_is_fitted(self)
         return np.asarray(validated(self, X, reset=False) @ self.coef_.T + self.intercept_)
-
-    def _design(self, X: Any, y: Array, weights: Array | None) -> Design:
-        # The full-precision solvers make many passes, which are fastest over an array.
-        lazy = self.tol is not None or (not is_sparse(X) and as_matrix(X).traits.stored)
-        if not self.fit_intercept:
-            return Design(X, y, weights, lazy=lazy)
-        if X.shape[0] > X.shape[1]:
-            return WithConstant(X, y, weights, self.alpha, lazy=lazy)
-        return Reflected(X, y, weights)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,0 +1,1 @@
+"""`regress`: least squares with an intercept, names and standard errors."""
