@@ -100,9 +100,11 @@ def race_lsmr(targets, label, a, b, ridge=0.0):
 
 def factors(targets):
     rng = np.random.default_rng(0)
-    a = indicators(rng.integers(4000, size=10**6), rng.integers(300, size=10**6))
-    b = a @ rng.standard_normal(4300) + rng.standard_normal(10**6)
-    race_lsmr(targets, "1,000,000 rows on 4,000 and 300 levels", a, b)
+    for name, power in (("equally common", 0), ("with Zipf's frequencies", -1)):
+        shares = [np.arange(1.0, count + 1) ** power for count in (4000, 300)]
+        a = indicators(*(rng.choice(len(p), 10**6, p=p / p.sum()) for p in shares))
+        b = a @ rng.standard_normal(a.shape[1]) + rng.standard_normal(10**6)
+        race_lsmr(targets, f"1,000,000 rows on 4,000 and 300 levels, {name}", a, b)
 
 
 def flights(targets):

@@ -61,7 +61,7 @@ def over_bands(
         return _joined(combine, (function(band(r), rhs.block(r, slice(None))) for r in runs))
     b = rhs.read_in_place()
     sides = rhs.to_dense() if b is None else b  # a function is called from one thread only
-    count = 2 ** (min(max(m // max(2 * step, 8 * d), 1), CHUNKS).bit_length() - 1)
+    count = 2 ** (min(max(m // (2 * step), 1), CHUNKS).bit_length() - 1)
     chunks = list(pieces(m, -(-m // count)))
     parts: dict[int, _Part] = {}
 

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import scipy.linalg
 
-from sublinalg import linalg
+from sublinalg import linalg, threads
 from sublinalg.protocols import Array
 from sublinalg.regression import Fit, Problem
 from sublinalg_regression._bands import over_bands
@@ -28,8 +28,8 @@ from sublinalg_regression._problem import (
 from sublinalg_regression._wide_gram import solve_wide
 
 # Single precision halves the m d^2 flops, and costs two more passes for each right-hand side.
-_SINGLE_FROM_COLUMNS, _RHS_A_PASS = 200, 3
-_BAND_ENTRIES = 2**19
+_SINGLE_FROM_COLUMNS = 40
+_BAND_ENTRIES = 2**18
 _SCREEN_FROM_ASPECT = 32  # below it, a Gram matrix in vain costs little more than a sample's
 _SCREEN_SLACK = 100  # by how much a sample may understate the least eigenvalue
 _COMMON = 16  # nonzeros in a sample, from which it says something of a column
@@ -41,7 +41,7 @@ class Gram:
     """Backward-stable least squares from the Gram matrix and a few passes, where that suffices.
 
     The Cholesky factor of A^H A, with the columns scaled, is only a preconditioner: x is refined
-    against A itself until its backward error is at rounding level. From 200 columns the product is
+    against A itself until its backward error is at rounding level. From 40 columns the product is
     tried in single precision first. For a wide matrix it is A A^H, with the rows scaled.
 
     Reads every entry 3 to 7 times, in m d^2 flops. It needs a condition number below about 1e6
@@ -119,7 +119,7 @@ def gram_factor(problem: Problem, rng: np.random.Generator) -> GramFactor | None
     require_memory(problem, min(m, 2 * d), "A dense factorization")
     needs_variances = isinstance(problem, Regression) and problem.needs_variances
     least = _VARIANCE_MARGIN if needs_variances else 1
-    pays = d >= _SINGLE_FROM_COLUMNS * max(1, problem.rhs.shape[1] / _RHS_A_PASS)
+    pays = d >= _SINGLE_FROM_COLUMNS * problem.rhs.shape[1]
     single: np.dtype = np.dtype(np.complex64 if wide.kind == "c" else np.float32)
     hoped = _SCREEN_SLACK * _sampled_margin(problem, rng) / least
     for dtype in [single] * pays + [wide]:
@@ -142,7 +142,8 @@ def _sampled_margin(problem: Problem, rng: np.random.Generator) -> float:
         return math.inf
     sample = sample if common.all() else sample[:, common]
     sample /= linalg.column_norms(sample)
-    factored = cholesky(linalg.adjoint_multiply(sample, sample))
+    with threads.serial_blas():  # or its threads would spin through the pass that follows
+        factored = cholesky(sample.conj().T @ sample)
     return 0.0 if factored is None else factored.margin()
 
 

@@ -71,10 +71,12 @@ class SparseNormal(Normal):
     """By compiled sweeps over CSR rows, on threads."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator, rows: Any) -> None:
+        if not all(one.flags.c_contiguous for one in (rows.data, rows.indices, rows.indptr)):
+            rows = rows.copy()
         self._rows, (m, d) = rows, rows.shape
         starts, self._cols = (one.view(f"u{one.itemsize}") for one in (rows.indptr, rows.indices))
         # Each chunk has a result of length d to itself.
-        count = 2 ** (min(max(rows.nnz // max(8 * d, 2**16), 1), CHUNKS).bit_length() - 1)
+        count = 2 ** (min(max(rows.nnz // max(8 * d, 2**17), 1), CHUNKS).bit_length() - 1)
         ends = np.searchsorted(rows.indptr, np.linspace(0, rows.nnz, count + 1)[1:-1]).tolist()
         self._chunks = [
             (slice(low, high), starts[low : high + 1])
@@ -94,7 +96,10 @@ class SparseNormal(Normal):
         self.norms, self.least = found[:, 0] * np.sqrt(found[:, 1]), found[:, 2]
 
     def product(self, v: Array) -> tuple[Array, Array]:
-        parts = [self._sweep(v[:, cols]) for cols in pieces(v.shape[1], 4)]
+        width = 1 if self.dtype.kind == "c" else 4
+        parts = [self._sweep(v[:, cols]) for cols in pieces(v.shape[1], width)]
+        if len(parts) == 1:
+            return parts[0]
         return np.hstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
     def _sweep(self, v: Array) -> tuple[Array, Array]:
@@ -102,8 +107,9 @@ class SparseNormal(Normal):
 
         count, width = v.shape[1], 1 if v.shape[1] == 1 else 4
         loop = _sparse_loops.normal_one if width == 1 else _sparse_loops.normal_four
-        padded = np.zeros((len(v), width), self.dtype)
-        padded[:, :count] = v
+        padded = np.ascontiguousarray(
+            v if count == width else np.pad(v, ((0, 0), (0, width - count))), self.dtype
+        )
         out = np.zeros((len(self._chunks), *padded.shape), self.dtype)
         sums = np.zeros((len(self._chunks), width))
 

@@ -20,11 +20,11 @@ from sublinalg_regression._bands import (
 )
 from sublinalg_regression._factor import Factor
 from sublinalg_regression._problem import bytes_for, require_memory, wide_dtype
-from sublinalg_regression._sums import dense_gradient, operator_gradient, sparse_gradient
+from sublinalg_regression._sums import dense_descent, operator_gradient, sparse_gradient
 
 _COMPILED_FROM = 2**22  # entries; below this, loading numba would take longer than the work
 _MOST_FUSED = 3  # right-hand sides; for more, BLAS reuses each entry well enough
-_CACHED_ENTRIES = 2**17  # so that a band's second product finds it in cache
+_CACHED_ENTRIES = 2**19  # so that a band's second product finds it in cache
 
 
 def read_rows(problem: Problem, rows: Array | slice, out: Array) -> Array:
@@ -168,7 +168,7 @@ def descend(
         pulls = [_fused(array, x[:, j].copy(), residual[:, j]) for j in range(x.shape[1])]
         pull, norms = np.column_stack(pulls), linalg.column_norms(residual)
     else:
-        band = functools.partial(_descend_band, x, rhs_scales)
+        band = functools.partial(_descend_band, np.ascontiguousarray(x), rhs_scales)
         pull, norms = over_bands(problem, band, _add, entries=_CACHED_ENTRIES, least=64)
     if not np.isfinite(pull).all():
         matrix.matmat(np.ones(len(x)))  # names the entry, if one is to blame
@@ -178,8 +178,8 @@ def descend(
 def _descend_band(x: Array, rhs_scales: Array | None, a: Array, b: Array) -> tuple[Array, Array]:
     a = a.astype(x.dtype, copy=False)
     with np.errstate(over="ignore", invalid="ignore"):
-        residual = (0 if rhs_scales is None else b * rhs_scales) - a @ x
-        return dense_gradient(a, residual), linalg.column_norms(residual)
+        gradient, residual = dense_descent(a, x, None if rhs_scales is None else b * rhs_scales)
+        return gradient, linalg.column_norms(residual)
 
 
 def _add(*parts: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Least squares at full precision, by sketching and iterating."""
 
+import contextlib
 import copy
 import math
 from typing import ClassVar
@@ -7,7 +8,7 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from sublinalg import hooks, linalg, options
+from sublinalg import hooks, linalg, options, threads
 from sublinalg.protocols import Array
 from sublinalg.regression import Fit, Problem
 from sublinalg_regression._direct import Direct
@@ -55,7 +56,15 @@ class SketchAndPrecondition:
 
 def refine(problem: Problem, factor: Factor, method: str) -> FactoredFit:
     """From the factor's own solution to one that is backward stable, or well within `tol`."""
+    level = float(np.finfo(problem.dtype).eps) * max(factor.norm / 5, 0.5)
+    # BLAS threads that spin after each small solve would slow the passes.
+    with threads.serial_blas() if problem.matrix.traits.resident else contextlib.nullcontext():
+        point = _refined(problem, factor, level)
+    x = rounded(problem, factor.shortest(point.x / point.scales))
+    return FactoredFit(x=x, rank=factor.rank, method=method, factor=factor, point=point)
 
+
+def _refined(problem: Problem, factor: Factor, level: float) -> Point:
     def visit(x: Array) -> Point:
         # Where a step or two will do, a rounded x lets the check share the last pass.
         return Point(problem, factor, rounded(problem, x) if factor.gains_digits else x)
@@ -63,7 +72,6 @@ def refine(problem: Problem, factor: Factor, method: str) -> FactoredFit:
     point, is_plain = visit(factor.solve()), factor.gains_digits
     errors, refinement = np.full(len(point.size), np.inf), 0
     eps = float(np.finfo(problem.dtype).eps)
-    level = eps * max(factor.norm / 5, 0.5)
     while refinement < _MOST_REFINEMENTS:
         # Judged against x alone, since b's share of `size` would hide the errors of a small x.
         size = np.maximum(point.length, eps * point.size)
@@ -84,8 +92,7 @@ def refine(problem: Problem, factor: Factor, method: str) -> FactoredFit:
             start.whitened = factor.whiten(start.gradient)
         point = visit(_improve(problem, factor, start, active) / point.scales)
         refinement += 1
-    x = rounded(problem, factor.shortest(point.x / point.scales))
-    return FactoredFit(x=x, rank=factor.rank, method=method, factor=factor, point=point)
+    return point
 
 
 def _allowed(problem: Problem, point: Point) -> Array:

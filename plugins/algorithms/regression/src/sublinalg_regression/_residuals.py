@@ -119,7 +119,10 @@ class Iteration:
 
     def _apply(self, v: Array, ridges: Array) -> Array:
         x = (v / self._units).astype(self.normal.dtype, copy=False)
-        image: Array = (self.normal.product(x)[0] + ridges * x) / self._units
+        image = self.normal.product(x)[0]
+        if ridges.any():
+            image += ridges * x
+        image /= self._units
         if self._pinned is not None:
             top, column = self._pinned
             image -= column * (image[top] / column[top])
@@ -134,13 +137,14 @@ class Iteration:
             top, column = self._pinned
             start = gradient - column * (gradient[top] / column[top])
         change, left = np.zeros_like(start), start.copy()
-        floor = self.normal.eps ** (3 / 4) * self._measured(gradient)
+        # Without a ridge, going deeper would follow rounding errors into the null space.
+        floor = self.normal.eps ** np.where(ridges > 0, 1, 7 / 8) * self._measured(gradient)
         # c, r, p and N p of the columns that still move.
         active = np.flatnonzero(residual > target * size)
-        c, r, p, moved = (part[:, active] for part in (change, left, change, change))
+        c, r, p, moved, g = (part[:, active] for part in (change, left, change, change, start))
         before = np.ones(len(active))
         while len(active):
-            remaining, image = self._measured(r), _dot(c, start[:, active] - r)
+            remaining, image = self._measured(r), _dot(c, g) - _dot(c, r)
             after = np.sqrt(np.maximum(1 - ratio(np.sqrt(np.abs(image)), residual[active]) ** 2, 0))
             enough = np.maximum(floor[active], target * after * residual[active] / 2)
             # An x that has to change is not being proved, so less will do.
@@ -150,7 +154,7 @@ class Iteration:
             if not going.all():
                 change[:, active], left[:, active] = c, r
                 active, before = active[going], before[going]
-                c, r, p, moved = (part[:, going] for part in (c, r, p, moved))
+                c, r, p, moved, g = (part[:, going] for part in (c, r, p, moved, g))
                 continue
             product = self._apply(r, ridges[active])
             curvature, squares = _dot(r, product), _dot(r, r)
@@ -159,10 +163,13 @@ class Iteration:
             self._weakest = float(
                 (curvature / squares).min(initial=self._weakest, where=curvature > 0)
             )
-            p, moved = r + curvature / before * p, product + curvature / before * moved
+            for old, new in ((p, r), (moved, product)):
+                old *= curvature / before
+                old += new
             distance = ratio(curvature, _dot(moved, moved))
-            c, r, before = c + distance * p, r - distance * moved, curvature
-            self.steps_left -= 1
+            c += distance * p
+            r -= distance * moved
+            before, self.steps_left = curvature, self.steps_left - 1
             hooks.notify(hooks.Progress(stage="iterating", error=float(remaining.max())))
         if self._pinned is not None:
             change[top] = (gradient[top] - column[:, 0].conj() @ change) / column[top]

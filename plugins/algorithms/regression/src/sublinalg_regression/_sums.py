@@ -9,17 +9,24 @@ import numpy as np
 from sublinalg import Matrix, drawn, linalg
 from sublinalg.protocols import Array
 
-_ROWS = 1024
+_ROWS, _SLAB_WORK = 1024, 2**19
 _PARTIAL_SUMS = 2**22
 _RESCALINGS = 1.0, 2 / 3, 0.83, 10 / 11, 0.57, 0.77
 
 
-def dense_gradient(a: Array, residual: Array) -> Array:
-    adjoint = np.zeros((residual.shape[1], a.shape[1]), residual.dtype)
-    for start in range(0, len(a), _ROWS):
-        rows = slice(start, start + _ROWS)
-        adjoint += residual[rows].conj().T @ a[rows]
-    return adjoint.conj().T
+def dense_descent(a: Array, x: Array, b: Array | None) -> tuple[Array, Array]:
+    """A^H r and r = b - A x, in slabs that are small enough for BLAS to multiply without copies."""
+    (m, d), count = a.shape, x.shape[1]
+    height = min(max(_SLAB_WORK // (d * count), 16), _ROWS)
+    whole = m - m % height
+    adjoint, residual = np.zeros((count, d), x.dtype), np.empty((m, count), x.dtype)
+    for rows, step in ((slice(0, whole), height), (slice(whole, m), m - whole)):
+        if rows.start < rows.stop:
+            slabs, parts = a[rows].reshape(-1, step, d), residual[rows].reshape(-1, step, count)
+            np.matmul(slabs, x, out=parts)
+            np.subtract(0 if b is None else b[rows], residual[rows], out=residual[rows])
+            adjoint += (parts.conj().transpose(0, 2, 1) @ slabs).sum(axis=0)
+    return adjoint.conj().T, residual
 
 
 def sparse_gradient(matrix: Matrix, residual: Array) -> Array:
