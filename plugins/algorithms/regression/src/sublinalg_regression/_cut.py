@@ -28,6 +28,9 @@ from sublinalg_regression._problem import (
 
 RARELY, ALL_BUT_NEVER = 1e-3, 1e-6
 _MOST = 3 / 4  # of the squared residual
+# In eps. Rounding a dependent column leaves about 1 / 6, and an exact dependence nothing.
+_ROUNDED, _RESOLVED = 1 / 2, 1e-4
+_MOST_PASSES, _CACHED_ENTRIES = 5, 2**17
 
 
 def chance(along: Array, beyond: Array, count: int, others: int) -> Array:
@@ -90,7 +93,7 @@ _LOSSES: "weakref.WeakKeyDictionary[Factor, Loss | None]" = weakref.WeakKeyDicti
 
 
 def loss_of(problem: Problem, factor: Factor) -> Loss | None:
-    """One pass if the factor itself shows a suspect part, and none otherwise."""
+    """A few passes if the factor itself shows a suspect part, and none otherwise."""
     if problem.rcond is not None or factor.kept + factor.empty.sum() >= len(factor.empty):
         return None
     if factor not in _LOSSES:
@@ -107,9 +110,50 @@ def _rounding(problem: Problem, factor: Factor) -> Array:
 
 
 def _is_suspect(problem: Problem, factor: Factor) -> bool:
-    (m, d), (along, beyond, _) = problem.matrix.shape, factor.cut()
+    (m, d), (along, beyond, gap) = problem.matrix.shape, factor.cut()
     suspect = stands_out(along, beyond, d - factor.kept, (factor.rows or m) - d)
-    return bool((suspect & (along > _rounding(problem, factor))).any())
+    if not (suspect & (along > _rounding(problem, factor))).any():
+        return False
+    return not (has_gap(problem, gap) and _is_plainly_dependent(problem, factor))
+
+
+def _is_plainly_dependent(problem: Problem, factor: Factor) -> bool:
+    """Whether A shortens the cut directions to `_ROUNDED`, once their own errors are taken out.
+
+    The factor's rounding errors follow the categories in a table, as b does, and so look real.
+    This tells them apart in a pass or a few, of m d flops for each direction.
+    """
+    units, level = inverse_powers(factor.lengths), _ROUNDED * data_eps(problem)
+    null = factor.weak_directions(0) / factor.lengths
+    head = _leading(null / units, 0, _head_bits(len(null))) * units
+    tail, before = null - head, math.inf
+    for _ in range(_MOST_PASSES):
+        band = functools.partial(_image_band, units.T, head, tail)
+        gram, pull = over_bands(problem, band, _summed, entries=_CACHED_ENTRIES, least=64)
+        within = factor.whiten(pull)
+        if factor.is_exact:
+            gram = gram - linalg.adjoint_multiply(within, within)
+        longest = math.sqrt(linalg.svd(gram)[1][0])
+        if longest <= level or longest > before / 2 or factor.is_exact:
+            break
+        tail, before = tail - factor.unwhiten(within), longest
+    return longest <= level
+
+
+def _image_band(units: Array, head: Array, tail: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """Z^H Z and A^H Z for Z = A (head + tail). A is split on a grid for each column."""
+    lift = 1.5 * 2.0 ** (53 - _head_bits(len(head))) / units * (1 + 1j if np.iscomplexobj(a) else 1)
+    part = a + lift
+    part -= lift
+    image = part @ head
+    part -= a
+    image += a @ tail - part @ head
+    return image.conj().T @ image, (image.conj().T @ a).conj().T
+
+
+def _summed(*parts: tuple[Array, Array]) -> tuple[Array, Array]:
+    grams, pulls = zip(*parts, strict=True)
+    return functools.reduce(np.add, grams), functools.reduce(np.add, pulls)
 
 
 def _measured(problem: Problem, factor: Factor) -> Loss | None:
@@ -124,8 +168,7 @@ def _measured(problem: Problem, factor: Factor) -> Loss | None:
         upper = merged(upper, penalty)
     upper, is_clear = squared(upper), has_gap(problem, factor.cut()[2])
     u, values, vh = linalg.svd(upper[kept:width, kept:width])
-    # Rounding a dependent column leaves about eps / 6. An exact dependence leaves nothing.
-    count = int(np.sum(values > eps * (1 / 2 if is_clear else 1e-4)))
+    count = int(np.sum(values > eps * (_ROUNDED if is_clear else _RESOLVED)))
     if count == 0:
         return None
     parts = linalg.adjoint_multiply(u, upper[kept:width, width:])
@@ -156,10 +199,14 @@ def _factor_band(units: Array, basis: Array, a: Array, b: Array) -> Array:
 
 def _accurate_product(left: Array, right: Array) -> Array:
     """With some 20 further bits: the product of the leading halves is exact (Ozaki's splitting)."""
-    bits = (52 - len(right).bit_length()) // 2 - 1
+    bits = _head_bits(len(right))
     left_head, right_head = _leading(left, 1, bits), _leading(right, 0, bits)
     tail = linalg.multiply(left_head, right - right_head) + linalg.multiply(left - left_head, right)
     return np.asarray(linalg.multiply(left_head, right_head) + tail)
+
+
+def _head_bits(terms: int) -> int:
+    return (52 - terms.bit_length()) // 2 - 1
 
 
 def _leading(values: Array, axis: int, bits: int) -> Array:

@@ -50,7 +50,7 @@ def misses_light_rows(
     matters = gain > math.sqrt(eps) * norms
     if problem.tol is not None:
         matters &= gain > math.sqrt(allowance(problem.tol)) * rest
-    if are_cut:
+    if are_cut and light < 2 * heavy + len(x):  # so few may be rounding errors themselves
         matters &= stands_out(gain, rest, u.shape[1], light - u.shape[1])
     return bool(matters.any())
 

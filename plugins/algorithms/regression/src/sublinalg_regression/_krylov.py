@@ -21,7 +21,7 @@ from sublinalg_regression._problem import (
     rounded,
     scaling_lengths,
 )
-from sublinalg_regression._residuals import Iteration, Standing, Verdict
+from sublinalg_regression._residuals import ACCEPTED, Iteration, Standing, Verdict
 from sublinalg_regression._shortest import is_harmless, without
 
 FEW_COLUMNS = 1000
@@ -165,7 +165,7 @@ class Search:
             verdict = iteration.cycle(standing, self._target)
             error = float(verdict.backward_error.max())
             is_stuck = cycle > 1 and error > before / 2
-            if error <= 3 * self._target or is_stuck:
+            if error <= ACCEPTED * self._target or is_stuck:
                 break
             x, before = standing.x + verdict.change, error
             if iteration.steps_left <= 0:
@@ -221,7 +221,7 @@ class Search:
             return heavy_doubt(problem, null)
         moves = null / self._lengths
         sizes = self._eps / 2 * linalg.column_norms(moves * self._rounded)
-        if (self._normal.product(moves)[1] <= np.maximum(sizes, 32 * self._normal.eps)).all():
+        if (self._normal.product(moves)[1] <= np.maximum(sizes, 32 * DOUBLE_EPS)).all():
             return None
         images = problem.matrix.matmat(moves)
         u, values, vh = linalg.svd(images / sizes)

@@ -29,8 +29,9 @@ class Normal:
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self._problem, self.dtype = attrs.evolve(problem, ridge=0.0), wide_dtype(problem)
-        self._b = problem.rhs.to_dense()
-        self.rhs_norms = linalg.column_norms(self._b).astype(float)
+        b = problem.rhs.read_in_place()
+        self._b = problem.rhs.to_dense() if b is None else b
+        self.rhs_norms = linalg.column_norms(self._b)
         self.scales = inverse_powers(self.rhs_norms)
         is_opaque = not problem.matrix.traits.cheap_entries
         self.eps = float(np.finfo(problem.matrix.dtype).eps) if is_opaque else DOUBLE_EPS

@@ -19,6 +19,8 @@ from sublinalg.protocols import Array
 from sublinalg_regression._normal import Normal
 from sublinalg_regression._problem import ratio, scaling_lengths
 
+ACCEPTED = 3
+"""A backward error of so many times a cycle's target needs no further cycle."""
 _DOMINANT = 2**10  # times the next longest, as the column that `regress` adds for an intercept
 
 
@@ -106,7 +108,8 @@ class Iteration:
         gained = norms * np.sqrt(np.maximum(_dot(change, gradient + left), 0))
         bound = ratio(image, size) + ratio(norms * self._measured(left), residual)
         least = residual * np.sqrt(np.maximum(1 - ratio(gained, residual) ** 2, 0))
-        backward = np.minimum(bound, ratio(residual, size))
+        unchanged = ratio(norms * self._measured(gradient), residual)  # for c = 0
+        backward = np.minimum(np.minimum(bound, unchanged), ratio(residual, size))
         return Verdict(
             standing, change * norms / self._units, backward, least, size, self.steps_left > 0
         )
@@ -119,12 +122,14 @@ class Iteration:
 
     def _apply(self, v: Array, ridges: Array) -> Array:
         x = (v / self._units).astype(self.normal.dtype, copy=False)
+        if self._pinned is not None:  # so that A x cancels, and not merely the product
+            top, column = self._pinned
+            x[top] -= column[:, 0].conj() @ v / column[top] / self._units[top]
         image = self.normal.product(x)[0]
         if ridges.any():
             image += ridges * x
         image /= self._units
         if self._pinned is not None:
-            top, column = self._pinned
             image -= column * (image[top] / column[top])
         return image
 
@@ -137,16 +142,18 @@ class Iteration:
             top, column = self._pinned
             start = gradient - column * (gradient[top] / column[top])
         change, left = np.zeros_like(start), start.copy()
-        # Without a ridge, going deeper would follow rounding errors into the null space.
-        floor = self.normal.eps ** np.where(ridges > 0, 1, 7 / 8) * self._measured(gradient)
+        # Going deeper would follow rounding errors into the null space.
+        depth = np.where(ridges > 0, 1, 7 / 8) if self._units is self.lengths else 5 / 8
+        floor = self.normal.eps**depth * self._measured(gradient)
         # c, r, p and N p of the columns that still move.
-        active = np.flatnonzero(residual > target * size)
+        is_proved = self._measured(gradient) <= ACCEPTED * target * residual
+        active = np.flatnonzero((residual > target * size) & ~is_proved)
         c, r, p, moved, g = (part[:, active] for part in (change, left, change, change, start))
         before = np.ones(len(active))
         while len(active):
             remaining, image = self._measured(r), _dot(c, g) - _dot(c, r)
             after = np.sqrt(np.maximum(1 - ratio(np.sqrt(np.abs(image)), residual[active]) ** 2, 0))
-            enough = np.maximum(floor[active], target * after * residual[active] / 2)
+            enough = np.maximum(floor[active], ACCEPTED / 2 * target * after * residual[active])
             # An x that has to change is not being proved, so less will do.
             reach = target * size[active]
             rough = np.where(image > 16 * reach**2, reach * math.sqrt(self._weakest) / 8, 0)
