@@ -6,6 +6,9 @@ PACKAGES := $(wildcard core/src/sublinalg plugins/*/*/src/sublinalg_*)
 BENCHMARKS := leading pca in_memory scaling photographs multipliers superfast least_squares regression \
 	hierarchical files tables matrix_market cluster tolerance spectra
 
+# Modules are compiled when first imported, and hundreds of processes import them.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-oldest lint lint-platforms docs bench
 
 demo: $(VENV)/.base
@@ -50,5 +53,5 @@ $(VENV)/.base: $(MANIFESTS) | $(BIN)/python
 	@touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(MANIFESTS) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@

@@ -33,6 +33,7 @@ MATRICES = {
 }
 RESULTS = MATRICES | {
     "solution": lambda: sla.Stack("lstsq", target="0x3", rng=0).run(LABELLED),
+    "regression": lambda: sla.Stack("regress", target="0x3", ridge=1.0).run(LABELLED),
     "pca": lambda: sla.Stack("pca", rank=2).run(LABELLED),
     "eigenpairs": lambda: sla.Stack("eigh", rank=2).run(SQUARE),
     "band": lambda: sla.registry.tasks.get("band").run(SQUARE),

@@ -1,5 +1,6 @@
 """Real installs into fresh environments, used from outside the checkout."""
 
+import contextlib
 import json
 import os
 import re
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import tomllib
 import venv
+import zipfile
 
 import pytest
 from hatchling.builders.wheel import WheelBuilder
@@ -30,16 +32,30 @@ def call(*command, cwd):
 class Environment:
     def __init__(self, folder):
         self.folder = folder
-        venv.create(folder, with_pip=True)
+        venv.create(folder)
 
     def run(self, program, *arguments, cwd=None):
-        return call(self.folder / "bin" / program, *arguments, cwd=cwd or self.folder)
+        command = [self.folder / "bin" / program]
+        if program == "pip":  # this one's, which is compiled already
+            command = [sys.executable, "-m", "pip", "--python", self.folder / "bin" / "python"]
+        return call(*command, *arguments, cwd=cwd or self.folder)
 
     def install(self, *targets):
         self.run("pip", "install", "--no-compile", *targets)
 
     def uninstall(self, name):
         self.run("pip", "uninstall", "--yes", name)
+
+    @contextlib.contextmanager
+    def holding(self, wheel, *, by_pip):
+        """If its dependencies are there already, unpacking it does what pip does, in no time."""
+        (site,) = self.folder.glob("lib/*/site-packages")
+        with zipfile.ZipFile(wheel) as archive:
+            folders = {name.partition("/")[0] for name in archive.namelist()}
+            self.install(wheel) if by_pip else archive.extractall(site)
+        yield
+        for folder in folders:
+            shutil.rmtree(site / folder)
 
 
 @pytest.fixture
@@ -165,16 +181,21 @@ def test_the_core_alone_and_with_each_plugin(checkout, tmp_path):
     # Those with further dependencies come last, so that the others cannot lean on them.
     manifests = checkout.glob("plugins/*/*/pyproject.toml")
     of_core = needs(checkout / "core" / "pyproject.toml") | {"sublinalg"}
+    present = set(of_core)
     for manifest in sorted(manifests, key=lambda path: sorted(needs(path) - of_core)):
-        project = tomllib.loads(manifest.read_text())["project"]
         # Built in this process: pip would start three for each.
-        environment.install(*WheelBuilder(str(manifest.parent)).build(versions=["standard"]))
-        outcomes = json.loads(environment.run("python", "-c", CREATE_EVERYTHING))
-        groups = project.get("entry-points", {})
-        assert outcomes.keys() == {name for key in groups if "." in key for name in groups[key]}
-        for outcome in outcomes.values():
-            assert outcome == "created" or "pip install ./plugins/" in outcome
-        if manifest.parent.name in USES:
-            code, expected = USES[manifest.parent.name]
-            assert expected in environment.run("python", "-c", code)
-        environment.uninstall(project["name"])
+        (wheel,) = WheelBuilder(str(manifest.parent)).build(versions=["standard"])
+        with environment.holding(wheel, by_pip=not needs(manifest) <= present):
+            assert_plugin_works(environment, manifest)
+        present |= needs(manifest)
+
+
+def assert_plugin_works(environment, manifest):
+    outcomes = json.loads(environment.run("python", "-c", CREATE_EVERYTHING))
+    groups = tomllib.loads(manifest.read_text())["project"].get("entry-points", {})
+    assert outcomes.keys() == {name for key in groups if "." in key for name in groups[key]}
+    for outcome in outcomes.values():
+        assert outcome == "created" or "pip install ./plugins/" in outcome
+    if manifest.parent.name in USES:
+        code, expected = USES[manifest.parent.name]
+        assert expected in environment.run("python", "-c", code)

@@ -41,9 +41,8 @@ def test_an_ordinary_matrix_is_read_a_few_times_and_the_check_shares_a_pass():
     assert checked.entries_read == unchecked.entries_read < 3.2 * a.size
 
 
-@pytest.mark.parametrize("condition", [1e7, 1e8])
-def test_an_ill_conditioned_matrix_costs_no_pass_before_it_is_turned_away(condition):
-    a = conditioned((20_000, 30), condition)
+def test_an_ill_conditioned_matrix_costs_no_pass_before_it_is_turned_away():
+    a = conditioned((20_000, 30), 1e9)
     b = a @ np.ones(30)
     chosen, direct = (sla.lstsq(a, b, solver=name, rng=0).report for name in ("auto", "direct"))
     assert chosen.method == "direct"

@@ -124,6 +124,13 @@ def test_rcond_solves_the_truncated_problem(shape, ridge, dtype):
     assert solution.report.residual_norm == pytest.approx(np.linalg.norm(a @ exact - b))
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_a_square_matrix_with_a_repeated_column_and_an_empty_row_gets_the_shortest_x(seed):
+    a = np.random.default_rng(seed).standard_normal((5, 5))
+    a[:, 4], a[2] = 2 * a[:, 0], 0
+    assert sla.lstsq(a, a @ [1, 1, 1, 1, 2]).x == pytest.approx([1, 1, 1, 1, 2])
+
+
 def test_a_small_rcond_keeps_what_the_default_cuts():
     assert sla.lstsq(*years(), rcond=0, solver="direct").x.tolist() == [1, -4044, 4088484]
 

@@ -16,14 +16,14 @@ from sublinalg_regression._krylov import FEW_COLUMNS, Search
 from sublinalg_regression._normal import normal_of
 from sublinalg_regression._passes import dense_fits, sample_rows
 from sublinalg_regression._precondition import LEAST_SKETCH, METHOD, SketchAndPrecondition, refine
-from sublinalg_regression._problem import bytes_for
+from sublinalg_regression._problem import bytes_for, offsets_of
 from sublinalg_regression._recover import recovered
 from sublinalg_regression._sketch_and_solve import rows_for
 from sublinalg_regression._wide_gram import solve_wide
 
-SMALL_WORK = 2**24  # m d^2
+_SMALL_WORK = 2**24  # m d^2
 _SAMPLE_WORK = 2**28  # likewise; some hundred sweeps over a sparse matrix take as long
-_WIDE_WORK = 2**33
+WIDE_WORK = 2**33  # flops, up to which a dense factor is cheap
 # QR takes 2 d flops an entry, and iterating a few dozen passes over memory.
 _ITERATE_FROM_COLUMNS, _ITERATE_FROM_ASPECT = 160, 60
 _FLOPS_A_NONZERO = 100  # that BLAS does while a sweep takes one nonzero
@@ -65,7 +65,7 @@ def _from_sample(problem: Problem, rng: np.random.Generator) -> Fit | None:
     (m, d), traits = problem.matrix.shape, problem.matrix.traits
     if problem.tol is None or problem.rcond is not None:
         return None
-    if m * d * d <= SMALL_WORK or not traits.cheap_entries:
+    if m * d * d <= _SMALL_WORK or not traits.cheap_entries:
         return None
     count = rows_for(problem.tol, d)
     for _ in range(_MOST_SAMPLES):
@@ -91,8 +91,13 @@ def _from_sample(problem: Problem, rng: np.random.Generator) -> Fit | None:
 
 def _from_all_rows(problem: Problem, rng: np.random.Generator) -> Fit:
     (m, d), traits = problem.matrix.shape, problem.matrix.traits
-    is_large = m * d * min(m, d) > SMALL_WORK and problem.rcond is None
-    if is_large and traits.cheap_products and (fit := _by_products(problem, rng)):
+    is_large = m * d * min(m, d) > _SMALL_WORK and problem.rcond is None
+    by_products = traits.cheap_products and problem.rcond is None
+    if (
+        by_products
+        and (is_large or not _has_dense_way(problem))
+        and (fit := _by_products(problem, rng))
+    ):
         return fit
     if m < d:
         return solve_wide(problem)
@@ -110,13 +115,19 @@ def _from_all_rows(problem: Problem, rng: np.random.Generator) -> Fit:
     return (sketching if iterate else Direct()).solve(problem, rng)
 
 
+def _has_dense_way(problem: Problem) -> bool:
+    """A wide factorization cannot bear the huge column of an intercept."""
+    m, d = problem.matrix.shape
+    return dense_fits(problem) and (m >= d or offsets_of(problem) is None)
+
+
 def _by_products(problem: Problem, rng: np.random.Generator) -> Fit | None:
     """None if a dense factor fits and does better. Iterating first takes about as long at most."""
     (m, d), normal = problem.matrix.shape, normal_of(problem, rng)
-    if not dense_fits(problem):
+    if not _has_dense_way(problem):
         return Search(problem, normal).fit(rng)
     flops = 2 * min(m, 32 * d) * d * min(m, d)
     steps = min(max(flops // (_FLOPS_A_NONZERO * max(normal.cost, 1)), _FEWEST_STEPS), _MOST_STEPS)
-    is_cheap = d <= FEW_COLUMNS or flops <= _WIDE_WORK
+    is_cheap = d <= FEW_COLUMNS or flops <= WIDE_WORK
     fit = Search(problem, normal, steps).fit(rng, needs_rank=is_cheap)
     return fit if fit and fit.is_settled else None

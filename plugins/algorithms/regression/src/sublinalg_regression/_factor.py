@@ -197,7 +197,9 @@ class Factor:
         scales = scaling_lengths(self.rhs_norms)[:, 0]  # so that no product overflows
         gradient = linalg.adjoint_multiply(self._r, image / scales) * self.lengths
         sizes = np.hypot(short_size, self.rhs_norms) / scales, self._residuals / scales
-        stable: Array = self.backward_errors(gradient, *sizes) <= 2 * self._floor
+        # With no residual to damp it, that estimate is rounding over rounding in a null direction.
+        plain = ratio(linalg.column_norms(image) / scales, sizes[0])
+        stable: Array = np.minimum(self.backward_errors(gradient, *sizes), plain) <= 2 * self._floor
         return harmless & stable
 
     def backward_errors(self, gradient: Array, size: Array, residual: Array) -> Array:

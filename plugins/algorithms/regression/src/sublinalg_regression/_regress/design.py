@@ -13,7 +13,6 @@ from sublinalg.sources import Source
 from sublinalg_regression._normal import gathered
 
 _SAMPLE = 255
-_SMALL_WORK = 2**24  # m^2 d, up to which a wide sparse matrix is made dense
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -48,14 +47,22 @@ class Design:
 
 
 def design_of(
-    X: Matrix, y: Matrix, roots: Array | None, *, ridge: float, intercept: bool, samples: bool
+    X: Matrix,
+    y: Matrix,
+    roots: Array | None,
+    *,
+    ridge: float,
+    intercept: bool,
+    samples: bool,
+    holds: bool,
 ) -> Design:
-    """`samples` says that the solver may need only a few rows."""
+    """`samples` says that the solver may need only a few rows, and `holds` that it would hold a
+    wide X as a dense array."""
     m, d = X.shape
     total = m if roots is None else float(np.sum(roots.astype(float) ** 2))
     if not intercept:
         return Design(matrix=_weighted(X, roots), rhs=_weighted(y, roots), total_weight=total)
-    if m <= d and not (X.traits.cheap_products and m * m * d > _SMALL_WORK):
+    if m <= d and holds:
         return _reflected(X, y, roots, total)
     # A store is asked for one run of rows, since scattered ones would take all its chunks.
     count, is_stored = (

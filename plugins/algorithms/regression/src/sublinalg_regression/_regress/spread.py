@@ -86,7 +86,7 @@ def unit_errors(problem: Problem, design: Design, fit: Fit) -> tuple[Array, floa
     With P P^H the pseudo-inverse of N = A^H A + ridge I, x has the covariance
     P P^H A^H A P P^H = P (I - ridge P^H P) P^H.
     """
-    root, null, inflation = _root(problem, design, fit)
+    root, null, inflation = _root(problem, fit)
     used = root.shape[1] - problem.ridge * linalg.norm(root) ** 2
     if null is not None:
         root = without(null.basis, null.lengths, null.noise, root) * ~null.empty[:, None]
@@ -99,14 +99,16 @@ def unit_errors(problem: Problem, design: Design, fit: Fit) -> tuple[Array, floa
     return errors, used + design.eliminated
 
 
-def _root(problem: Problem, design: Design, fit: Fit) -> tuple[Array, NullSpace | None, float]:
+def _root(problem: Problem, fit: Fit) -> tuple[Array, NullSpace | None, float]:
     """P, the null space, and the factor by which the variances exceed P's."""
     m, d = problem.matrix.shape
     null = NullSpace.of(fit)
     if isinstance(fit, KrylovFit):
         return *_root_of_gram(problem, fit, null), 1.0
     if m < d:
-        return _root_of_wide(problem, design, fit.rank), None, 1.0
+        _, values, vh = linalg.svd(held(problem)[0])
+        lengths = np.hypot(values[: fit.rank], math.sqrt(problem.ridge))
+        return vh[: fit.rank].conj().T / lengths, None, 1.0
     if isinstance(fit, ExaminedFit) and fit.root is not None:
         return fit.root, null, 1.0
     if isinstance(fit, FactoredFit) and (fit.factor.is_exact or problem.tol is not None):
@@ -118,21 +120,6 @@ def _root(problem: Problem, design: Design, fit: Fit) -> tuple[Array, NullSpace 
         return factor.unwhiten(np.eye(factor.kept)), null, inflation
     factor = exact_factor(problem)
     return factor.unwhiten(np.eye(factor.kept)), NullSpace.of_factor(factor), 1.0
-
-
-def _root_of_wide(problem: Problem, design: Design, rank: int) -> Array:
-    """An intercept's huge column is eliminated first, or it would swamp the SVD."""
-    a = held(problem)[0]
-    if design.constant:
-        length = linalg.norm(a[:, -1])
-        unit, rank = a[:, -1:] / length, rank - 1
-        parts = linalg.adjoint_multiply(unit, a[:, :-1])
-        a = a[:, :-1] - unit * parts
-    _, values, vh = linalg.svd(a)
-    root: Array = vh[:rank].conj().T / np.hypot(values[:rank], math.sqrt(problem.ridge))
-    if design.constant:
-        return np.vstack([np.pad(root, ((0, 0), (0, 1))), np.append(-parts @ root, 1) / length])
-    return root
 
 
 def _root_of_gram(

@@ -13,7 +13,9 @@ from sublinalg.protocols import Array
 from sublinalg.regression import Fit, Problem, ResidualEstimate
 from sublinalg.results import SolutionReport
 from sublinalg.tasks import Argument, Check, LeastSquares
+from sublinalg_regression._auto import WIDE_WORK, Auto
 from sublinalg_regression._iterate import FactoredFit
+from sublinalg_regression._krylov import Krylov
 from sublinalg_regression._problem import Regression, wide_dtype
 from sublinalg_regression._regress.design import Design, design_of
 from sublinalg_regression._regress.model import Deferred, Errors, LinearModel
@@ -21,6 +23,7 @@ from sublinalg_regression._regress.spread import NullSpace, norms_of, unit_error
 from sublinalg_regression._sketch_and_solve import rows_for
 
 _EAGER_COLUMNS = 1000
+_COPIES = 8  # of a wide X, that a dense solver holds
 _SAMPLED_ROWS = 2000  # they give the noise's standard deviation to about 2%
 
 
@@ -109,6 +112,7 @@ class Regress(LeastSquares):
             ridge=self.given["ridge"],
             intercept=self.given["intercept"],
             samples=self.given["tol"] is not None,
+            holds=self._holds(A),
         )
         return self._design.matrix, self._design.rhs
 
@@ -170,6 +174,12 @@ class Regress(LeastSquares):
             indicators=() if made is None or labels is None else tuple(map(int, made)),
             errors=self._errors,
         )
+
+    def _holds(self, X: Matrix) -> bool:
+        (m, d), can_iterate = X.shape, isinstance(self.method, Auto | Krylov)
+        if not (X.traits.cheap_products and can_iterate and self.given["rcond"] is None):
+            return True
+        return 2 * m * m * d <= WIDE_WORK and _COPIES * m * d * 8 <= (self.memory or math.inf)
 
     def _per_target(self, norms: Array) -> Array:
         """A complex target of a real X is fitted as two."""
