@@ -136,6 +136,9 @@ CREATE_EVERYTHING = """
 import json, sublinalg as sla
 registry = sla.registry
 outcomes = {name: registry.formats.create(name) and "created" for name in registry.formats.names()}
+for kind in (registry.tasks, registry.results):
+    own = (name for name in kind.names() if kind.get(name).__module__.startswith("sublinalg_"))
+    outcomes |= dict.fromkeys(own, "created")
 for kind in registry.kinds().values():
     for name in kind.names():
         kind.get(name)

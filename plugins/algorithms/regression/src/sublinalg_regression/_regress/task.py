@@ -24,7 +24,7 @@ from sublinalg_regression._sketch_and_solve import rows_for
 
 _EAGER_COLUMNS = 1000
 _COPIES = 8  # of a wide X, that a dense solver holds
-_SAMPLED_ROWS = 2000  # they give the noise's standard deviation to about 2%
+_SAMPLED_ROWS = 1000  # they give the noise's standard deviation to about 2%
 
 
 def regress(
@@ -50,7 +50,7 @@ def regress(
     Of several such `coef` it gives the shortest, so the effects of a category's levels sum to 0.
     Each column is shifted by a typical entry as it is read, so a large mean costs no digits, and a
     sparse X stays sparse. It reads what `sublinalg.lstsq` does and one pass more, or with a sampled
-    check 2000 rows more. The coefficients are in double precision.
+    check 1000 rows more. The coefficients are in double precision.
 
     Args:
         X: Anything `as_matrix` takes. A row is an observation.
