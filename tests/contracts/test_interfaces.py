@@ -24,7 +24,11 @@ CASES = [
     ("cur", {"tol": 0.1, "algorithm": "auto"}, "--tol 0.1 --algorithm auto"),
     ("cur", {"rank": 5, "check": {"name": "full", "probes": 3}}, "--rank 5 --check full:probes=3"),
     ("lstsq", {"b": np.hstack([COLUMN, COLUMN**2]), "ridge": 0.5}, "--rhs b.npy --ridge 0.5"),
-    ("lstsq", {"b": TABLE[:, :2], "weights": COLUMN, "rcond": 1e-3}, "--rhs b.npy --weights weights.npy --rcond 1e-3"),
+    (
+        "lstsq",
+        {"b": TABLE[:, :2], "weights": COLUMN, "rcond": 1e-3},
+        "--rhs b.npy --weights weights.npy --rcond 1e-3",
+    ),
     ("regress", {"weights": COLUMN, "ridge": 0.5}, "--weights weights.npy --ridge 0.5"),
     (
         "regress",

@@ -55,6 +55,8 @@ class ReadOptions:
     """For b and its likes, which share a table's options as far as those suit them."""
     needed: tuple[str, ...] = attrs.field(default=(), eq=False)
     """The names of columns that the task will ask for, and that are therefore no row labels."""
+    room: int | None = attrs.field(default=None, eq=False)
+    """From a task of few passes, its memory budget. A table is then streamed more readily."""
 
     def choose(self, labels: Sequence[str], width: int) -> tuple[list[int], set[int]]:
         """Of `width` columns with these labels, if any: those to take, and the categorical ones."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sublinalg._base import toml
-from sublinalg._base.budget import parse_bytes
+from sublinalg._base.budget import memory_limit, parse_bytes
 from sublinalg._base.errors import InputError, suggest
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import inputs, opened
@@ -64,7 +64,8 @@ def _read_options(task: Any, named: dict[str, Any], arguments: dict[str, Any]) -
     needed = tuple(x for x in asked if isinstance(x, str) and not x.lstrip("+-").isdecimal())
     if "columns" in given:
         given["columns"] = [*given["columns"], *needed]
-    return ReadOptions(**{"missing": task.default_missing} | given, needed=needed)
+    room = arguments.get("memory") or memory_limit() if task.few_passes else None
+    return ReadOptions(**{"missing": task.default_missing} | given, needed=needed, room=room)
 
 
 def _input(value: Any, folder: Path) -> object:

@@ -124,6 +124,7 @@ class LeastSquares(Task):
         "rcond": Argument(float, "Cut scaled singular values below this share.", _rcond),
     }
     methods, checks, method_key = registry.solvers, registry.residual_checks, "solver"
+    few_passes = True
     rhs_key: ClassVar[str] = "b"
     """The argument that has the right-hand side."""
 

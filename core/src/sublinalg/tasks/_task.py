@@ -2,6 +2,7 @@
 
 import abc
 import keyword
+import os
 import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -10,11 +11,12 @@ import attrs
 import numpy as np
 
 from sublinalg import linalg, registry
-from sublinalg._base.budget import parse_bytes
+from sublinalg._base.budget import memory_limit, parse_bytes
 from sublinalg._base.errors import AccuracyWarning, InputError, PluginError, suggest
 from sublinalg._matrix.matrix import Matrix
-from sublinalg._matrix.opening import as_matrix
+from sublinalg._matrix.opening import as_matrix, opened
 from sublinalg._matrix.placement import for_task
+from sublinalg._matrix.reading import ReadOptions
 from sublinalg._runs.arguments import AUTO, RESERVED, Argument, is_auto, seed_from, streams
 from sublinalg.protocols import ErrorEstimate
 from sublinalg.results import Result
@@ -48,6 +50,8 @@ class Task(abc.ABC):
     """How a stack reads its input by default. With "keep", the task gets NaN for a missing cell."""
     small_blocks: ClassVar[bool] = False
     """Whether it reads many small blocks, so that a file is better not read on a cluster."""
+    few_passes: ClassVar[bool] = False
+    """Whether it reads the rows only a few times, so that a large table is better not loaded."""
 
     matrix: Matrix
     """Set by `prepare`: what the method works on."""
@@ -127,6 +131,8 @@ class Task(abc.ABC):
 
     def open(self, A: object) -> Any:
         """The input, under a count of this run's own. The report has all that is read of it."""
+        if self.few_passes and isinstance(A, str | os.PathLike):
+            A = opened(A, None, ReadOptions(room=self.memory or memory_limit()))
         return for_task(as_matrix(A), record=self._RECORDS)
 
     def prepare(self, A: Any) -> None:

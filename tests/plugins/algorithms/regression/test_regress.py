@@ -262,3 +262,26 @@ def test_the_command_prints_and_writes_the_table(tmp_path, command, firms):
     written = pd.read_csv(tmp_path / "c.csv")
     assert written["term"][1] == "'=value\\x1b"
     assert written["estimate"][1] == pytest.approx(float(lines[2][1]), rel=1e-5)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+@pytest.mark.parametrize("reading", [{}, {"categorical": ["g"], "missing": "drop"}])
+def test_a_table_larger_than_memory_is_streamed(suffix, reading, tmp_path, monkeypatch):
+    rng, path = np.random.default_rng(0), tmp_path / f"t.{suffix}"
+    table = pd.DataFrame(rng.random((60_000, 4)).round(3), columns=list("xzwy"))
+    table.insert(1, "g", np.arange(60_000) // 7000)
+    if reading:
+        table.loc[table["g"] == 2, "z"] = np.nan
+    table.to_csv(path, index=False) if suffix == "csv" else table.to_parquet(
+        path, row_group_size=5000
+    )
+    loaded = regress(table, weights="w", **reading)
+    if reading:
+        monkeypatch.setattr("sublinalg_files._tables._assembly.memory_limit", lambda: 10**6)
+    model = regress(path, weights="w", memory=None if reading else "1MB", **reading)
+    assert model.report.bytes_read > 1.5 * path.stat().st_size
+    assert (model.labels, model.dependent) == (loaded.labels, loaded.dependent)
+    assert model.frame().to_numpy() == pytest.approx(loaded.frame().to_numpy())
+    assert model.predict(path if not reading else table[:9])[:9] == pytest.approx(
+        loaded.predict(table[:9])
+    )

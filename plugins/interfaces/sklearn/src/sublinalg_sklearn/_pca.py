@@ -29,8 +29,9 @@ class PCA(sklearn.decomposition.PCA):
         check: Likewise.
         memory: Likewise.
         random_state: An integer, a `RandomState`, a `Generator` or None.
-        copy, svd_solver, tol, iterated_power, n_oversamples, power_iteration_normalizer: Taken, so
-            that a program for scikit-learn runs, and not used.
+
+    `copy`, `svd_solver`, `tol`, `iterated_power`, `n_oversamples` and `power_iteration_normalizer`
+    are taken, so that a program for scikit-learn runs, and are not used.
 
     Attributes:
         report_: The report of the fit.

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal, cast
 import attrs
 import numpy as np
 
-from sublinalg import Matrix, as_matrix
+from sublinalg import Matrix, Stack
 from sublinalg.protocols import Array
 from sublinalg.regression import Fit, Problem, ResidualEstimate
 from sublinalg.results import SolutionReport
@@ -74,12 +74,17 @@ def regress(
         AccuracyWarning: The goal was missed, or y has a real part along columns that cancel to
             rounding and it could not be recovered.
     """
-    if categorical is not None or missing != "refuse":
-        X = as_matrix(X, categorical=categorical, missing=missing)
-    data = {"y": y, "target": target, "weights": weights, "intercept": intercept}
-    goal = {"ridge": ridge, "tol": tol, "rcond": rcond, "standard_errors": standard_errors}
-    result = Regress.run(X, solver=solver, check=check, rng=rng, memory=memory, **data, **goal)
-    return cast(LinearModel, result)
+    keys: dict[str, Any] = {"target": target, "intercept": intercept, "ridge": ridge, "tol": tol}
+    keys |= {"rcond": rcond, "standard_errors": standard_errors, "solver": solver}
+    keys |= {"check": check, "memory": memory}
+    if categorical is None and missing == "refuse":
+        return cast(LinearModel, Regress.run(X, y=y, weights=weights, rng=rng, **keys))
+    if isinstance(weights, str):
+        keys["weights"], weights = weights, None
+    if isinstance(rng, np.random.Generator | np.random.SeedSequence | np.random.RandomState):
+        rng = int(np.random.default_rng(rng).integers(2**53))  # type: ignore[arg-type]
+    stack = Stack("regress", categorical=categorical, missing=missing, rng=rng, **keys)
+    return cast(LinearModel, stack.run(X, y=y, weights=weights))
 
 
 _INHERITED = LeastSquares.arguments

@@ -17,12 +17,14 @@ from sublinalg.protocols import Array, Reading, ReadOptions
 from sublinalg_files._common import quoted, require_memory
 from sublinalg_files._tables import _remedies
 from sublinalg_files._tables._first_column import why_not_labels
-from sublinalg_files._tables._indicators import Levels, expanded
+from sublinalg_files._tables._indicators import Columns, Levels
 from sublinalg_files._tables._streamed import streamed
 from sublinalg_files._tables._table import Batch, Table
 
 _MOST_THREADS = 8  # one thread decodes, and cannot feed more
 _MOST_EXPANSION = 200  # measurements pack 2 to 20 times; files made to exhaust a reader, thousands
+_MOST_FOR_FEW_PASSES = 2**29  # bytes
+_BANDS_HELD = 4  # by the reader of a streamed table
 _BYTES_PER_LABEL = 80  # a short Python string and its pointer
 _TOTALS = {"total", "totals", "grand total", "sum", "average", "mean", ""}
 
@@ -80,6 +82,24 @@ def _complete_rows(places: list[int], batch: Batch) -> Array:
     return values if complete.all() else values[complete]
 
 
+def _with_codes(
+    chosen: list[int], levels: dict[int, Levels], batch: Batch, numbers: Array
+) -> Array:
+    if not levels:
+        return numbers
+    values = np.empty((len(numbers), len(chosen)), np.result_type(numbers, np.float64))
+    values[:, [col for col in range(len(chosen)) if col not in levels]] = numbers
+    for col, known in levels.items():
+        values[:, col] = known.encode(batch.texts(chosen[col]))
+    return values
+
+
+def _expanded_rows(chosen: list[int], columns: Columns, batch: Batch) -> Array:
+    numbers = batch.numbers([x for col, x in enumerate(chosen) if col not in columns.levels])
+    values = _with_codes(chosen, columns.levels, batch, numbers)
+    return np.asarray(columns.expanded(values[~np.isnan(values).any(axis=1)]).toarray())
+
+
 def _kept_rows(places: list[int], has_spacers: bool, batch: Batch) -> Array:
     values = batch.numbers(places)
     rows = np.flatnonzero(np.isnan(values).all(axis=1))
@@ -121,7 +141,7 @@ class _Rows:
         return self.table.names[place] if self.table.names else str(place)
 
     def add(self, batch: Batch, numbers: Array) -> None:
-        values, labels = self._with_codes(batch, numbers), batch.labels()
+        values, labels = _with_codes(self.chosen, self.levels, batch, numbers), batch.labels()
         self.notes += batch.notes
         with np.errstate(over="ignore", invalid="ignore"):
             suspects = np.flatnonzero(~np.isfinite(values.sum(axis=1)))
@@ -130,16 +150,9 @@ class _Rows:
             keep = self._sift(batch, values, suspects)
             values, labels = values[keep], None if labels is None else labels[keep]
         self.seen += height
-        self._store(values, labels)
-
-    def _with_codes(self, batch: Batch, numbers: Array) -> Array:
-        if not self.levels:
-            return numbers
-        values = np.empty((len(numbers), len(self.chosen)), np.result_type(numbers, np.float64))
-        values[:, [col for col in range(len(self.chosen)) if col not in self.levels]] = numbers
         for col, levels in self.levels.items():
-            values[:, col] = levels.encode(batch.texts(self.chosen[col]))
-        return values
+            levels.keep(values[:, col])
+        self._store(values, labels)
 
     def _sift(self, batch: Batch, values: Array, rows: Array) -> Array:
         """Which rows to keep, of which only these may be faulty."""
@@ -202,9 +215,13 @@ class _Rows:
         size, stored = height * len(self.chosen) * self.dtype.itemsize, self.table.size
         if stored is None:
             return
-        if self.levels or size > _MOST_EXPANSION * stored:
+        if size > _MOST_EXPANSION * stored:
             require_memory(size, f"at least {height} rows of {len(self.chosen)} numbers")
-        if size > memory_limit():
+        room = memory_limit()
+        if self.options.room and not self.levels:  # whose indicators are sparse only if loaded
+            is_quick = self.table.height is not None  # it needs no parsing
+            room = min(room, self.options.room, _MOST_FOR_FEW_PASSES if is_quick else room)
+        if size > room:
             self.is_loaded, self.values = False, None
         if height * _BYTES_PER_LABEL > memory_limit():
             self.labels = None
@@ -233,14 +250,20 @@ class _Rows:
         table, names = self.table, [self._name(place) for place in self.chosen]
         self._require_rows()
         indicators = None
+        if self.levels:
+            columns = Columns(names, self.levels)
+            names, indicators = columns.labels, columns.indicators
         if self.values is None:
             convert = functools.partial(_complete_rows, self.chosen)
             if self.keeps_gaps:
                 convert = functools.partial(_kept_rows, self.chosen, self.has_spacers)
+            if self.levels:
+                size = _BANDS_HELD * max(self.heights) * len(names) * self.dtype.itemsize
+                require_memory(size, f"groups of rows with {len(names)} columns of indicators")
+                convert = functools.partial(_expanded_rows, self.chosen, columns)
             matrix = streamed(table, convert, self.heights, len(names), self.dtype)
         elif self.levels:
-            sparse, names, indicators = expanded(self.values, names, self.levels)
-            matrix = as_matrix(sparse)
+            matrix = as_matrix(columns.expanded(self.values))
         else:
             matrix = as_matrix(self.values)
         labels = self._labels()

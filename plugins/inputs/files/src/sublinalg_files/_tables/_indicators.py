@@ -1,7 +1,7 @@
 """Columns of categories, as sparse columns of zeros and ones."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,11 @@ class Levels:
 
     def __init__(self) -> None:
         self.codes: dict[str, int] = {}
+        self.used: set[int] = set()
+        """Those of rows that were kept."""
+
+    def keep(self, codes: Array) -> None:
+        self.used.update(np.flatnonzero(np.bincount(codes.real.astype(np.intp))).tolist())
 
     def encode(self, texts: Any) -> Array:
         """NaN for a null."""
@@ -29,33 +34,41 @@ def _natural(level: str) -> tuple[bool, float, str]:
     return not is_number, float(level) if is_number else 0, level
 
 
-def expanded(
-    values: Array, names: Sequence[str], levels: Mapping[int, Levels]
-) -> tuple[Any, list[str], Array]:
-    """A CSR matrix, its columns' names, and which are indicators.
+class Columns:
+    """Those of the matrix, once all levels are known. A level whose rows were dropped has none."""
 
-    `values`, with codes where `levels` says, is used up.
-    """
-    count = values.size + sum(len(one.codes) for one in levels.values())
-    indices = np.empty(values.shape, np.int32 if count < 2**31 else np.int64)
-    labels: list[str] = []
-    made: list[int] = []
-    for col, name in enumerate(names):
-        indices[:, col] = len(labels)
-        if col not in levels:
-            labels.append(name)
-            continue
-        known, codes = levels[col].codes, values[:, col].real.astype(np.intp)
-        counts = np.bincount(codes, minlength=len(known))  # a level's rows may all be dropped
-        used = sorted((level for level, code in known.items() if counts[code]), key=_natural)
-        ranks = np.zeros(len(known), indices.dtype)
-        ranks[[known[level] for level in used]] = np.arange(len(used))
-        indices[:, col] += ranks[codes]
-        values[:, col] = 1
-        made += range(len(labels), len(labels) + len(used))
-        labels += [f"{name}={level}" for level in used]
-    starts = np.arange(0, values.size + 1, len(names), dtype=indices.dtype)
-    parts = values.ravel(), indices.ravel(), starts
-    matrix = scipy.sparse.csr_array(parts, shape=(len(values), len(labels)))
-    matrix.eliminate_zeros()
-    return matrix, labels, np.array(made)
+    def __init__(self, names: Sequence[str], levels: dict[int, Levels]) -> None:
+        self.levels = levels
+        self.labels: list[str] = []
+        self._places: list[Array] = []  # for each column of the table, by code
+        made: list[int] = []
+        for col, name in enumerate(names):
+            if col not in levels:
+                self._places.append(np.array(len(self.labels)))
+                self.labels.append(name)
+                continue
+            known, start = levels[col].codes, len(self.labels)
+            used = sorted(
+                (x for x, code in known.items() if code in levels[col].used), key=_natural
+            )
+            self._places.append(np.zeros(len(known), np.intp))
+            self._places[-1][[known[level] for level in used]] = start + np.arange(len(used))
+            made += range(start, start + len(used))
+            self.labels += [f"{name}={level}" for level in used]
+        self.indicators = np.array(made)
+
+    def expanded(self, values: Array) -> Any:
+        """A CSR matrix. `values`, with codes where `levels` says, is used up."""
+        count = values.size + len(self.labels)
+        indices = np.empty(values.shape, np.int32 if count < 2**31 else np.int64)
+        for col, places in enumerate(self._places):
+            if col in self.levels:
+                indices[:, col] = places.take(values[:, col].real.astype(np.intp), mode="clip")
+                values[:, col] = 1
+            else:
+                indices[:, col] = places
+        starts = np.arange(0, values.size + 1, values.shape[1], dtype=indices.dtype)
+        parts = values.ravel(), indices.ravel(), starts
+        matrix = scipy.sparse.csr_array(parts, shape=(len(values), len(self.labels)))
+        matrix.eliminate_zeros()
+        return matrix
