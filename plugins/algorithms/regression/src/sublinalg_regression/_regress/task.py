@@ -82,7 +82,7 @@ def regress(
     if isinstance(weights, str):
         keys["weights"], weights = weights, None
     if isinstance(rng, np.random.Generator | np.random.SeedSequence | np.random.RandomState):
-        rng = int(np.random.default_rng(rng).integers(2**53))  # type: ignore[arg-type]
+        rng = int(np.random.default_rng(rng).integers(2**53))
     stack = Stack("regress", categorical=categorical, missing=missing, rng=rng, **keys)
     return cast(LinearModel, stack.run(X, y=y, weights=weights))
 
