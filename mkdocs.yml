@@ -34,6 +34,7 @@ nav:
       - checks.md
   - Tasks:
       - pca.md
+      - regression.md
       - least-squares.md
       - hierarchical.md
       - command-line.md
