@@ -4,7 +4,7 @@ import collections
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -37,6 +37,7 @@ from sublinalg.linalg._norms import all_finite
 from sublinalg.sources._chunked import ChunkedSource, ChunkReader, checked_chunks
 from sublinalg.sources._function import FunctionSource
 from sublinalg.sources._source import (
+    Blocks,
     Source,
     Traits,
     crossing,
@@ -76,8 +77,9 @@ class Matrix(Counted):
         source.shape, source.dtype = checked_shape(source.shape), checked_dtype(source.dtype)
         return Matrix(source)
 
-    @staticmethod
+    @classmethod
     def from_function(
+        cls,
         block: Callable[[Array, Array], ArrayLike],
         shape: tuple[int, int],
         *,
@@ -88,7 +90,9 @@ class Matrix(Counted):
         blocks: Callable[[Array, Array], ArrayLike] | None = None,
         compiled: bool = False,
         hermitian: bool = False,
-    ) -> "Matrix":
+        col_points: ArrayLike | None = None,
+        product: Callable[[Array, bool, Blocks | None], ArrayLike | None] | None = None,
+    ) -> Self:
         """The matrix whose submatrix at two 1-D index arrays is `block(rows, cols)`.
 
         `block` must give the same entry whichever block asks for it. It is called from one
@@ -98,14 +102,20 @@ class Matrix(Counted):
         kept by reference for `hierarchical`. That reads many small blocks, and is faster with
         `blocks(rows, cols)`, which gives what `Matrix.blocks` does. `compiled` says that an entry
         takes only nanoseconds, so that the default check may read 2**28 of them. `hermitian`
-        declares that the matrix equals its conjugate transpose.
+        declares that the matrix equals its conjugate transpose. With `col_points`, the `points` are
+        the rows' alone. `product(x, adjoint, blocks)` may give what `block_product` does, or for
+        `blocks=None` the whole product, without forming entries; or None to decline.
         """
         source = FunctionSource(block, shape, dtype, max_block, diagonal, blocks)
         source.traits = Traits(compiled=bool(compiled), hermitian=bool(hermitian))
-        if source.shape[0] != source.shape[1] and (hermitian or points is not None):
+        (m, n), source.product_function = source.shape, product
+        if m != n and (hermitian or (points is not None and col_points is None)):
             raise InputError("points and hermitian go with a square matrix only. Leave them out.")
-        source.points = None if points is None else as_points(points, source.shape[0])
-        return Matrix(source)
+        if col_points is not None:
+            source.separate_points = as_points(points, m), as_points(col_points, n)  # type: ignore[arg-type]
+        elif points is not None:
+            source.points = as_points(points, m)
+        return cls(source)
 
     @staticmethod
     def from_chunks(
@@ -233,6 +243,11 @@ class Matrix(Counted):
     def points(self) -> Array | None:
         """A row of coordinates for each index, if the matrix was given them."""
         return self._source.points
+
+    @property
+    def separate_points(self) -> tuple[Array, Array] | None:
+        """The rows' and the columns' points, if it was given two sets."""
+        return self._source.separate_points
 
     def share_read(self, rows: int, cols: int) -> float:
         """The share of a pass that a block of this many scattered rows and columns would read.
@@ -366,6 +381,23 @@ class Matrix(Counted):
     def rmatmat(self, x: ArrayLike, /) -> Array:
         """`A^H @ x`, in one streamed pass over every entry."""
         return self._product(x, adjoint=True)
+
+    def block_product(self, blocks: Blocks, x: Array, *, adjoint: bool = False) -> Array | None:
+        """`blocks` or their adjoint times a 2-D `x`, in one fused loop; None if there is none."""
+        sides = (
+            expand(select(blocks.rows, self.shape[0], "rows")),
+            expand(select(blocks.cols, self.shape[1], "cols")),
+        )
+        starts, stops, sizes = blocks.spans[:, ::2], blocks.spans[:, 1::2], list(map(len, sides))
+        is_square = not blocks.mirrored or (self.traits.hermitian and blocks.rows is blocks.cols)
+        if not (is_square and ((starts >= 0) & (starts < stops) & (stops <= sizes)).all()):
+            raise InputError("The spans or their mirrors do not suit these rows and columns.")
+        result = self._source.block_product(
+            operand(x, sizes[not adjoint], self.dtype), adjoint, blocks
+        )
+        if result is not None:
+            self._count((stops - starts).prod(axis=1).sum())
+        return result
 
     def sketch_columns(self, multiplier: DrawnMultiplier) -> Array:
         """`A @ B` for a drawn n x l multiplier B. Reads the columns in its support, in panels."""

@@ -2,6 +2,7 @@
 entry-point group `sublinalg.results`."""
 
 from sublinalg._runs.report import SolutionReport
+from sublinalg.results._operator import OperatorResult
 from sublinalg.results._result import Result
 
-__all__ = ["Result", "SolutionReport"]
+__all__ = ["OperatorResult", "Result", "SolutionReport"]

@@ -16,6 +16,9 @@ else:
 
 
 class OperatorResult(Result, _Operator):
+    """A result that is a SciPy `LinearOperator`. A subclass calls `_start`, sets `_report`, and
+    gives `rank`, `block`, `_matmat` and `_rmatmat`."""
+
     _report: Report
     _DERIVED: tuple[str, ...] = ()
     """Attributes that are left out of a copy or a pickle."""

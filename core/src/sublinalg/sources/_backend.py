@@ -181,6 +181,7 @@ class EvaluatedSource(Source):
     def __init__(self, source: Source, evaluator: Evaluator) -> None:
         self.shape, self.dtype, self.traits = source.shape, source.dtype, source.traits
         self.points, self._tile_entries = source.points, source._tile_entries
+        self.separate_points = source.separate_points
         self.original, self.evaluator = source, evaluator
 
     def _unevaluated(self) -> Source:

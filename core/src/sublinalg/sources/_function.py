@@ -17,7 +17,7 @@ from sublinalg._base.types import (
     working_dtype,
 )
 from sublinalg.linalg._norms import all_finite
-from sublinalg.sources._source import FetchedSource
+from sublinalg.sources._source import Blocks, FetchedSource
 
 
 class FunctionSource(FetchedSource):
@@ -40,6 +40,26 @@ class FunctionSource(FetchedSource):
         self.function, self.diagonal_function, self.stack_function = function, diagonal, blocks
         self.dtype: Any = None if dtype is None else checked_dtype(dtype)
         self._tile_entries, self.declared = int(max_block), dtype is not None
+
+    product_function: Callable[[Array, bool, Blocks | None], Any] | None = None
+
+    def product(self, x: Array, adjoint: bool) -> Array:
+        fused = self.block_product(x, adjoint, None)
+        return super().product(x, adjoint) if fused is None else fused
+
+    def block_product(self, x: Array, adjoint: bool, blocks: Blocks | None) -> Array | None:
+        """None too if it is not finite, so that reading the entries names the one to blame."""
+        result = self.product_function and self.product_function(x, adjoint, blocks)
+        if result is None:
+            return None
+        size = (
+            self.shape[adjoint] if blocks is None else len(blocks.cols if adjoint else blocks.rows)
+        )
+        if np.shape(result) != (size, x.shape[1]):
+            raise InputError(f"product() gave shape {np.shape(result)}, not {size, x.shape[1]}.")
+        with np.errstate(over="ignore"):
+            result = np.asarray(result).astype(x.dtype, order="F", casting="same_kind", copy=False)
+        return result if all_finite(result) else None
 
     def diagonal(self) -> Array | None:
         if self.diagonal_function is None:

@@ -84,6 +84,18 @@ class Traits:
         return not (self.resident or self.stored or self.remote or self.cheap_products)
 
 
+@attrs.frozen(eq=False)
+class Blocks:
+    """Some blocks of `A[rows][:, cols]`, as a matrix with zeros elsewhere."""
+
+    rows: Array
+    cols: Array
+    spans: Array
+    """For each block, none of them empty: its start and stop in `rows`, and then in `cols`."""
+    mirrored: bool = attrs.field(default=False, kw_only=True)
+    """A is Hermitian, `cols` is `rows`, and a block off the diagonal stands for its mirror too."""
+
+
 class Meter(threading.local):
     """The bytes that this thread has read from storage, until its `Matrix` takes them over."""
 
@@ -112,6 +124,8 @@ class Source(abc.ABC):
     """All entries, if a loop may read them in place."""
     points: Array | None = None
     """For a square matrix, a row of coordinates for each index, if it has them."""
+    separate_points: tuple[Array, Array] | None = None
+    """Or the points of the rows, and the other points of the columns."""
     chunk_shape: tuple[int, int] | None = None
     """The least block that the storage reads, if that is more than an entry."""
     meter: Meter | None = None
@@ -167,6 +181,10 @@ class Source(abc.ABC):
 
     def gram_product(self, x: Array, wide: bool) -> tuple[Array, int] | None:
         """B^H B x for the tall one B of A and A^T, and the passes it took, if it has a fast way."""
+        return None
+
+    def block_product(self, x: Array, adjoint: bool, blocks: Blocks) -> Array | None:
+        """As `product` for these blocks, if it has a way that does not form them."""
         return None
 
     def nonzeros(self) -> Iterator[tuple[Selection, Selection, Any]] | None:

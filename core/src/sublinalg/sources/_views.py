@@ -182,6 +182,7 @@ class Affine(_View):
     def __init__(self, base: Source, scales: list[Array | None], update: Update) -> None:
         super().__init__(base, passes_on=base.traits.cheap_products, hermitian=False)
         self._scales, self._update, self.points = scales, update, base.points
+        self.separate_points = base.separate_points
         given = (one for one in (*scales, *(update or ())) if one is not None)
         self.dtype = np.result_type(base.dtype, 1j if any(map(np.iscomplexobj, given)) else 1)
 

@@ -1,7 +1,8 @@
 """Kernel matrices, evaluated on demand in compiled, threaded loops."""
 
 from sublinalg_kernels._cloud import KernelCloud
+from sublinalg_kernels._kernels import Kernel, kernels
 from sublinalg_kernels._matrix import kernel_matrix
 from sublinalg_kernels._two_cubes import TwoCubes
 
-__all__ = ["KernelCloud", "TwoCubes", "kernel_matrix"]
+__all__ = ["Kernel", "KernelCloud", "TwoCubes", "kernel_matrix", "kernels"]

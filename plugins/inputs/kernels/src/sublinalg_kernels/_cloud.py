@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from sublinalg import InputError, Matrix, options
-from sublinalg_kernels._kernels import KERNELS
+from sublinalg_kernels._kernels import is_kernel
 from sublinalg_kernels._matrix import kernel_matrix
 
 
@@ -21,7 +21,7 @@ class KernelCloud:
     sublinear: ClassVar[bool] = True
 
     n: int = attrs.field(default=1000, validator=options.integer(1))
-    kernel: str = attrs.field(default="gaussian", validator=options.choice(KERNELS))
+    kernel: str = attrs.field(default="gaussian", validator=is_kernel)
     length_scale: float = attrs.field(default=1.0, validator=options.number(above=0))
     nugget: float = attrs.field(default=0.01, validator=options.number())
     dimension: int = attrs.field(default=1, validator=options.integer(1))

@@ -1,117 +1,132 @@
-"""The kernels, each as a function of two small sets of points, or of two stacks of such sets.
+"""The registry of kernels, and those that come with it."""
 
-The compiled loop gives distances. Exponentials and logarithms are left to NumPy, whose loops
-vectorize where numba's do not; both release the interpreter lock.
-"""
-
-import inspect
 import math
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, Protocol
 
+import attrs
 import numpy as np
 
 from sublinalg import InputError
-from sublinalg.protocols import Array
-
-Kernel: TypeAlias = Callable[[Array, Array, float], Array]
+from sublinalg.registry import Registry
 
 
-def _distances(x: Array, y: Array, length_scale: float, power: int = 1) -> Array:
-    from sublinalg_kernels._distances import distance_powers  # numba is slow to import
+class Kernel(Protocol):
+    """A function of the scaled distance. Name a frozen attrs class in `sublinalg.kernels`.
 
-    return distance_powers(x, y, length_scale, power)
+    It may declare `singular = True`, to have 0 where a point meets itself; or `at_zero`, for a
+    value that its formula does not give at r = 0.
+    """
 
+    def profile(self, r: Any) -> Any:
+        """The value, by arithmetic and NumPy's exp, log, sqrt, sin, cos, arctan, abs, maximum and
+        minimum. It is called once, on a stand-in for r, and what it does is compiled.
 
-def _gaussian(x: Array, y: Array, length_scale: float) -> Array:
-    squares = _distances(x, y, length_scale, 2)
-    squares *= -0.5
-    return np.exp(squares, out=squares)
-
-
-def _exponential(x: Array, y: Array, length_scale: float) -> Array:
-    r = _distances(x, y, length_scale)
-    return np.exp(np.negative(r, out=r), out=r)
+        `r.offsets` has the scaled differences x - y along each axis.
+        """
 
 
-def _matern32(x: Array, y: Array, length_scale: float) -> Array:
-    r = _distances(x, y, length_scale / math.sqrt(3))
-    values: Array = (1 + r) * np.exp(-r)
-    return values
+kernels: Registry[Kernel] = Registry("kernels", "profile")
 
 
-def _matern52(x: Array, y: Array, length_scale: float) -> Array:
-    r = _distances(x, y, length_scale / math.sqrt(5))
-    return (1 + r * (1 + r / 3)) * np.exp(-r)
+@attrs.frozen
+class Gaussian:
+    """exp(-r^2 / 2)."""
+
+    def profile(self, r: Any) -> Any:
+        return np.exp(r**2 * -0.5)
 
 
-def _coulomb(x: Array, y: Array, length_scale: float) -> Array:
-    return _distances(x, y, length_scale, -1)
+@attrs.frozen
+class Exponential:
+    """exp(-r)."""
+
+    def profile(self, r: Any) -> Any:
+        return np.exp(-r)
 
 
-def _log(x: Array, y: Array, length_scale: float) -> Array:
-    r = _distances(x, y, length_scale)
-    return np.log(r, out=r)
+@attrs.frozen
+class Matern32:
+    """(1 + z) exp(-z) for z = sqrt(3) r."""
+
+    def profile(self, r: Any) -> Any:
+        z = math.sqrt(3) * r
+        return (1 + z) * np.exp(-z)
 
 
-def _cauchy(x: Array, y: Array, length_scale: float) -> Array:
-    if x.shape[-1] == 2:
-        x, y = x.view(np.complex128), y.view(np.complex128)
-    differences = x - y.mT if len(x) <= len(y) else (x.T - y).T
-    values: Array = np.divide(length_scale, differences, out=differences)
-    return values
+@attrs.frozen
+class Matern52:
+    """(1 + z + z^2 / 3) exp(-z) for z = sqrt(5) r."""
+
+    def profile(self, r: Any) -> Any:
+        z = math.sqrt(5) * r
+        return (1 + z * (1 + z / 3)) * np.exp(-z)
 
 
-def _helmholtz(x: Array, y: Array, length_scale: float) -> Array:
-    r = _distances(x, y, length_scale)
-    waves = np.empty_like(r, np.complex128)
-    np.divide(np.cos(r), r, out=waves.real)
-    np.divide(np.sin(r), r, out=waves.imag)
-    return waves
+@attrs.frozen
+class Multiquadric:
+    """sqrt(1 + r^2)."""
+
+    def profile(self, r: Any) -> Any:
+        return np.sqrt(1 + r**2)
 
 
-KERNELS: dict[str, Kernel] = {
-    "gaussian": _gaussian,
-    "exponential": _exponential,
-    "matern32": _matern32,
-    "matern52": _matern52,
-    "coulomb": _coulomb,
-    "log": _log,
-    "cauchy": _cauchy,
-    "helmholtz": _helmholtz,
-}
-SINGULAR = frozenset({"coulomb", "log", "cauchy", "helmholtz"})
+@attrs.frozen
+class ThinPlate:
+    """r^2 log r."""
+
+    at_zero: ClassVar[float] = 0.0
+
+    def profile(self, r: Any) -> Any:
+        return r**2 * np.log(r)
 
 
-def takes_points(function: Callable[..., Any]) -> bool:
-    if isinstance(function, np.ufunc):
-        return function.nin == 2
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except ValueError:
-        return False
-    if len(parameters) < 2 or parameters[1].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
-        return False
-    # scikit-learn's kernels are f(X, Y=None), and f(r, alpha=2) is a function of distance.
-    second = parameters[1]
-    return second.default is second.empty or (second.default is None and second.name in "yY")
+@attrs.frozen
+class Coulomb:
+    """1 / r."""
+
+    singular: ClassVar[bool] = True
+
+    def profile(self, r: Any) -> Any:
+        return r**-1
 
 
-def from_user(function: Callable[..., Any]) -> Kernel:
-    """A user's function of distances, or of two arrays of points, as a kernel."""
-    of_points = takes_points(function)
+@attrs.frozen
+class Log:
+    """log r."""
 
-    def kernel(x: Array, y: Array, length_scale: float) -> Array:
-        if of_points:
-            values = np.asarray(function(x / length_scale, y / length_scale))
-        else:
-            values = np.asarray(function(_distances(x, y, length_scale)))
-        if values.shape != (len(x), len(y)) or values.dtype.kind not in "biufc":
+    singular: ClassVar[bool] = True
+
+    def profile(self, r: Any) -> Any:
+        return np.log(r)
+
+
+@attrs.frozen
+class Helmholtz:
+    """exp(1j r) / r."""
+
+    singular: ClassVar[bool] = True
+
+    def profile(self, r: Any) -> Any:
+        return np.exp(1j * r) / r
+
+
+@attrs.frozen
+class Cauchy:
+    """1 / (x - y), for points on a line or in the complex plane."""
+
+    singular: ClassVar[bool] = True
+
+    def profile(self, r: Any) -> Any:
+        if len(r.offsets) > 2:
             raise InputError(
-                f"The kernel returned {values.dtype} of shape {values.shape} for {len(x)} x "
-                f"{len(y)} pairs of points. It must map an array of distances, or two arrays of "
-                "points, to the whole block of numbers."
+                "The cauchy kernel 1 / (x - y) needs points on a line or in the plane. "
+                "For 1 / (1 + r^2), pass kernel=lambda r: 1 / (1 + r**2)."
             )
-        return values
+        return 1 / (r.offsets[0] + 1j * r.offsets[1] if len(r.offsets) == 2 else r.offsets[0])
 
-    return kernel
+
+def is_kernel(_: object, field: Any, name: object) -> None:
+    """A validator."""
+    if not isinstance(name, str):
+        raise InputError(f"{field.name} must be one of {', '.join(kernels.names())}, not {name!r}.")
+    kernels.get(name)

@@ -1,6 +1,8 @@
 """`kernel_matrix`: a kernel between two sets of points, as a lazy `Matrix`."""
 
-from collections.abc import Callable
+import functools
+import numbers
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
@@ -9,160 +11,285 @@ from numpy.typing import ArrayLike
 
 from sublinalg import InputError, Matrix, options
 from sublinalg.protocols import Array
-from sublinalg.threads import available, run_all
-from sublinalg_kernels._kernels import KERNELS, SINGULAR, Kernel, from_user, takes_points
+from sublinalg_kernels._called import Called, Distance, takes_points
+from sublinalg_kernels._compiled import Compiled
+from sublinalg_kernels._formula import Term, nature_of
+from sublinalg_kernels._kernels import Kernel, kernels
+from sublinalg_kernels._space import Points, Space
 
-_TILE_ENTRIES, _TILE_SIDE = 2**16, 2**7
 _BLOCK_ENTRIES = 2**21  # enough tiles to repay starting the threads
+_MOST_TERMS = 64
+_FIRST = np.zeros(1, np.intp)
 
 
 def kernel_matrix(
     x: ArrayLike,
     y: ArrayLike | None = None,
-    kernel: str | Callable[..., Any] = "gaussian",
-    length_scale: float = 1.0,
-    nugget: float = 0.0,
+    kernel: str | Mapping[str, Any] | Kernel | Callable[..., Any] = "gaussian",
+    length_scale: Any = 1.0,
+    nugget: ArrayLike = 0.0,
     *,
+    variance: float = 1.0,
+    metric: str = "euclidean",
+    period: Any = None,
+    skip_coincident: bool = False,
     threads: int | None = None,
-) -> Matrix:
-    """The matrix of `kernel` between the points `x` and `y`, evaluated on demand.
+) -> "KernelMatrix":
+    """The matrix of `variance * kernel` between the points `x` and `y`, evaluated on demand.
 
     With r = |x_i - y_j| / length_scale, the kernels are gaussian exp(-r^2 / 2), exponential
-    exp(-r), matern32, matern52, coulomb 1 / r, log, helmholtz exp(1j r) / r, and, for points on a
-    line or in the complex plane, cauchy length_scale / (x_i - y_j). An entry costs O(dimension).
+    exp(-r), matern32, matern52, multiquadric sqrt(1 + r^2), thin-plate r^2 log r, coulomb 1 / r,
+    log, helmholtz exp(1j r) / r, and, for points on a line or in the complex plane, cauchy
+    length_scale / (x_i - y_j). An entry costs O(dimension), and a product forms no entries.
 
     Args:
-        x: Points as an (m, d) array, or a vector of real or complex numbers. They are copied.
-            Single-precision points give a single-precision matrix, computed in double.
+        x: Points as an (m, d) array, or a vector of real or complex numbers or of `datetime64`.
+            They are copied. Single-precision points give a single-precision matrix, computed in
+            double.
         y: Likewise. Without it `x` meets itself, and the four singular kernels have 0 on the
             diagonal. Elsewhere, coinciding points make them raise `InputError` when read.
-        kernel: A name; or `f(r)`, applied to an array of scaled distances; or `f(X, Y)`, which
-            maps two arrays of scaled points to their block, as scikit-learn's kernels do.
-        length_scale: The unit of distance.
-        nugget: Added to the diagonal. It needs `y=None`.
+        kernel: One of the registry `kernels`; or `f(r)`, applied to an array of scaled distances;
+            or `f(X, Y)`, which maps two arrays of scaled points to their block, as scikit-learn's
+            kernels do. If such an object has `diag(X)`, that gives the diagonal without `y`.
+        length_scale: The unit of distance, or one for each axis. For dates it is a `timedelta64`.
+        nugget: Added to the diagonal: a number, or one for each point. It needs `y=None`.
+        variance: A factor for all but the nugget.
+        metric: "haversine" is in km on the Earth, for (latitude, longitude) in degrees.
+        period: One, or one for each axis with inf for none. A difference t along such an axis
+            counts as 2 sin(pi t / period), so that gaussian is scikit-learn's `ExpSineSquared`.
+        skip_coincident: Give 0 wherever two points coincide.
         threads: By default all that are available. Use 1 for a function that is not thread safe.
     """
-    settings = _Settings(length_scale, nugget, threads)
-    rows, row_precision = _points(x, "x")
-    cols, col_precision = (rows, row_precision) if y is None else _points(y, "y")
-    if rows.shape[1] != cols.shape[1]:
-        raise InputError(
-            f"x has {rows.shape[1]} coordinates and y has {cols.shape[1]}. Give one point per row, "
-            "in the same dimension."
+    settings = _Settings(variance, metric, skip_coincident, threads)
+    points = Points.of(x, y)
+    space = Space.of(points, length_scale, metric, period)
+    added = _nuggets(nugget, points)
+    if callable(kernel) and not hasattr(kernel, "profile"):
+        return _of_function(kernel, points, space, added, settings)
+    own = kernels.resolve(kernel)
+    entries = _compiled(own, space, settings)
+    entries = entries if variance == 1 else entries.times(variance)
+    is_singular = bool(getattr(own, "singular", False))
+    if y is None and (added is not None or is_singular):
+        at_zero = 0.0 if is_singular else entries.block(_FIRST, _FIRST)[0, 0]
+        entries = attrs.evolve(
+            entries,
+            diagonal=_real(at_zero + (np.zeros(len(space.rows)) if added is None else added)),
         )
-    if nugget and y is not None:
-        raise InputError("A nugget lies on the diagonal of x against itself. Leave out y.")
-    function = from_user(kernel) if callable(kernel) else KERNELS[_Name(kernel).kernel]
-    if kernel == "cauchy" and rows.shape[1] > 2:
-        raise InputError(
-            "The cauchy kernel 1 / (x - y) needs points on a line or in the plane. "
-            "For 1 / (1 + r^2), pass kernel=lambda r: 1 / (1 + r**2)."
-        )
-    with np.errstate(all="ignore"):
-        is_complex = np.iscomplexobj(function(rows[:1], cols[-1:], settings.length_scale))
-    dtype = np.result_type(row_precision, col_precision, np.complex64 if is_complex else np.float32)
-    hollow = y is None and isinstance(kernel, str) and kernel in SINGULAR
-    entries = _Entries(rows, cols, function, dtype, hollow, settings)
-    stationary = y is None and not (callable(kernel) and takes_points(kernel))
-    return Matrix.from_function(
-        entries.block,
-        (len(rows), len(cols)),
-        dtype=dtype,
-        max_block=_BLOCK_ENTRIES,
-        diagonal=entries.constant_diagonal if stationary else None,
-        points=rows if y is None or np.array_equal(rows, cols) else None,
-        blocks=None if callable(kernel) else entries.blocks,
-        compiled=not callable(kernel),
-        hermitian=stationary and not is_complex and kernel != "cauchy",
-    )
-
-
-@attrs.frozen
-class _Name:
-    kernel: str = attrs.field(validator=options.choice(KERNELS))
+    return KernelMatrix._of_compiled(entries, _Origin(points, space.located(), space.on_sphere))
 
 
 @attrs.frozen
 class _Settings:
-    length_scale: float = attrs.field(validator=options.number(above=0))
-    nugget: float = attrs.field(validator=options.number())
+    variance: float = attrs.field(validator=options.number())
+    metric: str = attrs.field(validator=options.choice(("euclidean", "haversine")))
+    skip_coincident: bool = attrs.field(validator=options.boolean())
     threads: int | None = attrs.field(validator=attrs.validators.optional(options.integer(1)))
 
 
-def _points(values: ArrayLike, name: str) -> tuple[Array, type]:
-    """A checked (count, dimension) copy in float64, and the precision that the points came in."""
-    try:
-        points = np.asarray(values)
-    except ValueError as error:
-        raise InputError(f"{name} is ragged. Give every point the same dimension.") from error
-    if points.dtype.kind not in "biufc" or points.ndim not in (1, 2) or points.size == 0:
+@attrs.frozen
+class _Nugget:
+    nugget: float = attrs.field(validator=options.number())
+
+
+def _nuggets(nugget: Any, points: Points) -> Array | None:
+    count = len(points.rows)
+    if np.ndim(nugget) == 0:
+        values = np.broadcast_to(float(_Nugget(nugget).nugget), count)
+    else:
+        values = np.array(nugget)
+        if (
+            values.shape != (count,)
+            or values.dtype.kind not in "iuf"
+            or not np.isfinite(values).all()
+        ):
+            raise InputError(
+                f"nugget must be one finite number, or one for each of {count} points."
+            )
+    if not values.any():
+        return None
+    if points.cols is not points.rows:
+        raise InputError("A nugget lies on the diagonal of x against itself. Leave out y.")
+    return values.astype(float)
+
+
+def _real(diagonal: Array) -> Array:
+    if diagonal.imag.any():
+        raise InputError("The kernel is complex at r = 0, and so takes no nugget. Leave it out.")
+    return np.ascontiguousarray(diagonal.real, float)
+
+
+def _compiled(kernel: Any, space: Space, settings: _Settings) -> Compiled:
+    rows, cols, scales = space.scaled()
+    at_zero = 0.0 if settings.skip_coincident else getattr(kernel, "at_zero", None)
+    return Compiled(
+        formula=Term(kernel, len(rows), len(scales) == 1, space.on_sphere, at_zero),
+        numbers=scales,
+        rows=rows,
+        cols=cols,
+        diagonal=None,
+        is_singular=getattr(kernel, "singular", False) and at_zero is None,
+        threads=settings.threads,
+    )
+
+
+def _of_function(
+    function: Any, points: Points, space: Space, nugget: Array | None, settings: _Settings
+) -> "KernelMatrix":
+    of_points, is_own = takes_points(function), space.cols is space.rows
+    if of_points and space.rows is not points.rows:
         raise InputError(
-            f"{name} is {points.dtype} of shape {points.shape}. "
-            "Give a nonempty numeric array with one point per row."
+            "A function of two points has its own metric. Leave out metric and period."
         )
-    single = points.dtype.kind in "fc" and np.finfo(points.dtype).bits <= 32
-    wide = np.complex128 if points.dtype.kind == "c" else np.float64
-    points = np.array(points.reshape(len(points), -1), wide, order="C").view(np.float64)
-    bad = ~np.isfinite(points).all(axis=1)
-    if np.ma.is_masked(values):
-        bad |= np.ma.getmaskarray(np.ma.asarray(values)).reshape(len(points), -1).any(axis=1)
-    if bad.any():
-        raise InputError(f"Point {bad.argmax()} of {name} is missing or not finite. Remove it.")
-    return points, np.float32 if single else np.float64
+    plain = attrs.evolve(settings, threads=1)
+    entries = Called(
+        function=function,
+        distances=None if of_points else _compiled(Distance(), space, plain),
+        rows=space.rows / space.lengths,
+        cols=space.cols / space.lengths,
+        variance=settings.variance,
+        skips_coincident=settings.skip_coincident,
+        threads=settings.threads,
+        nugget=nugget,
+    )
+    is_complex = np.iscomplexobj(entries.values(_FIRST, _FIRST + len(space.cols) - 1))
+    dtype = np.result_type(points.precision, np.complex64 if is_complex else np.float32)
+    has_diagonal = of_points and is_own and hasattr(function, "diag")
+    own = np.asarray(function.diag(entries.rows)) if has_diagonal else None
+    entries = attrs.evolve(entries, dtype=dtype, own=own)
+    is_known = is_own and (has_diagonal or not of_points)
+    return KernelMatrix._of_blocks(
+        entries.block,
+        _Origin(points, space.located(), space.on_sphere),
+        dtype=dtype,
+        diagonal=functools.partial(_called_diagonal, entries) if is_known else None,
+        hermitian=is_known and not is_complex,
+    )
+
+
+def _called_diagonal(entries: Called) -> Array:
+    own = entries.values(_FIRST, _FIRST)[0] if entries.own is None else entries.own
+    added = np.zeros(len(entries.rows)) if entries.nugget is None else entries.nugget
+    return np.asarray(entries.variance * own + added)
+
+
+def _compiled_diagonal(entries: Compiled) -> Array:
+    if entries.diagonal is not None:
+        return entries.diagonal
+    return np.full(entries.rows.shape[1], entries.block(_FIRST, _FIRST)[0, 0])
 
 
 @attrs.frozen(eq=False)
-class _Entries:
-    x: Array
-    y: Array
-    kernel: Kernel
-    dtype: np.dtype[Any]
-    hollow: bool
-    settings: _Settings
+class _Origin:
+    points: Points
+    located: tuple[Array, Array]
+    on_sphere: bool
+    terms: int = 1
 
-    def block(self, rows: Array, cols: Array) -> Array:
-        tall = len(rows) > len(cols)
-        block = np.empty((len(rows), len(cols)), self.dtype, order="F" if tall else "C")
-        short = max(min(len(rows), len(cols), _TILE_SIDE), 1)
-        height, width = (_TILE_ENTRIES // short, short) if tall else (short, _TILE_ENTRIES // short)
+    def joined(self, other: "_Origin") -> "_Origin":
+        if not self.points.are(other.points):
+            raise InputError("Kernels are combined entry by entry. Give both the same x and y.")
+        if (terms := self.terms + other.terms) > _MOST_TERMS:
+            raise InputError(
+                f"A kernel has at most {_MOST_TERMS} terms and factors. Use a function."
+            )
+        located = self.points.rows, self.points.cols
+        if self.on_sphere or other.on_sphere or np.array_equal(self.located[0], other.located[0]):
+            located = (other if other.on_sphere else self).located
+        precision = np.result_type(self.points.precision, other.points.precision)
+        points = attrs.evolve(self.points, precision=precision)
+        return _Origin(points, located, self.on_sphere or other.on_sphere, terms)
 
-        def fill(corner: tuple[int, int]) -> None:
-            down, across = slice(corner[0], corner[0] + height), slice(corner[1], corner[1] + width)
-            self._fill(block[down, across], rows[down], cols[across])
 
-        corners = [(i, j) for i in range(0, len(rows), height) for j in range(0, len(cols), width)]
-        run_all(fill, corners, self.settings.threads or available())
-        return block
+class KernelMatrix(Matrix):
+    """A `Matrix` of a kernel. `2 * K`, `K1 + K2`, `K1 - K2` and `K1 * K2` work entry by entry.
 
-    def blocks(self, rows: Array, cols: Array) -> Array:
-        stack = np.empty((*rows.shape, cols.shape[1]), self.dtype)
-        height = min(max(_TILE_ENTRIES // cols.shape[1], 1), rows.shape[1])
-        step = max(_TILE_ENTRIES // stack[0].size, 1)
+    They are kernels on the same points again, and compiled into one loop if their parts are.
+    """
 
-        def fill(corner: tuple[int, int]) -> None:
-            some, down = slice(corner[0], corner[0] + step), slice(corner[1], corner[1] + height)
-            self._fill(stack[some, down], rows[some, down], cols[some])
+    _origin: _Origin
+    _entries: Compiled | None = None
 
-        corners = [
-            (k, i) for k in range(0, len(rows), step) for i in range(0, rows.shape[1], height)
-        ]
-        run_all(fill, corners, self.settings.threads or available())
-        return stack
+    @classmethod
+    def _of_blocks(cls, block: Any, origin: _Origin, **more: Any) -> "KernelMatrix":
+        rows, cols = origin.located
+        is_square = rows is cols or np.array_equal(rows, cols)
+        matrix = cls.from_function(
+            block,
+            (len(rows), len(cols)),
+            max_block=_BLOCK_ENTRIES,
+            points=rows,
+            col_points=None if is_square else cols,
+            **more,
+        )
+        matrix._origin = origin
+        return matrix
 
-    def constant_diagonal(self) -> Array:
-        first = np.zeros(1, np.intp)
-        return np.full(len(self.x), self.block(first, first)[0, 0])
+    @classmethod
+    def _of_compiled(cls, entries: Compiled, origin: _Origin) -> "KernelMatrix":
+        is_own, (is_complex, is_symmetric) = (
+            entries.rows is entries.cols,
+            nature_of(entries.formula),
+        )
+        matrix = cls._of_blocks(
+            entries.block,
+            origin,
+            dtype=np.result_type(
+                origin.points.precision, np.complex64 if is_complex else np.float32
+            ),
+            diagonal=functools.partial(_compiled_diagonal, entries) if is_own else None,
+            blocks=entries.blocks,
+            product=entries.product,
+            compiled=True,
+            hermitian=is_own and is_symmetric and not is_complex,
+        )
+        matrix._entries = entries
+        return matrix
 
-    def _fill(self, tile: Array, rows: Array, cols: Array) -> None:
-        x, y = self.x.take(rows, axis=0), self.y.take(cols, axis=0)
-        # The Matrix names any entry that comes out infinite.
-        with np.errstate(all="ignore"):
-            values = self.kernel(x, y, float(self.settings.length_scale))
-            if np.iscomplexobj(values) and self.dtype.kind != "c":
-                raise InputError("The kernel is complex for some points only. Make it so for all.")
-            tile[...] = values
-        if self.hollow or self.settings.nugget:
-            from sublinalg_kernels._distances import matches  # numba is slow to import
+    __array_ufunc__ = None  # so that a NumPy number leaves `number * K` to us
 
-            diagonal = tuple(matches(np.atleast_2d(rows), np.atleast_2d(cols))[-tile.ndim :])
-            tile[diagonal] = (0 if self.hollow else tile[diagonal]) + self.settings.nugget
+    def __mul__(self, other: "float | KernelMatrix") -> "KernelMatrix":
+        if not isinstance(other, numbers.Real):
+            return self._combined(np.multiply, other)
+        factor, origin = float(_Settings(other, "euclidean", False, None).variance), self._origin
+        origin = origin.joined(attrs.evolve(origin, terms=1))
+        if self._entries is not None:
+            return self._of_compiled(self._entries.times(factor), origin)
+        return self._mapped(functools.partial(np.multiply, factor), [self], origin)
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: "KernelMatrix") -> "KernelMatrix":
+        return self._combined(np.add, other)
+
+    def __sub__(self, other: "KernelMatrix") -> "KernelMatrix":
+        return self._combined(np.subtract, other)
+
+    def _combined(self, operation: np.ufunc, other: object) -> "KernelMatrix":
+        if not isinstance(other, KernelMatrix):
+            return NotImplemented  # type: ignore[no-any-return]
+        origin, ours, theirs = self._origin.joined(other._origin), self._entries, other._entries
+        if ours is None or theirs is None:
+            return self._mapped(operation, [self, other], origin)
+        diagonal = None
+        if ours.diagonal is not None or theirs.diagonal is not None:
+            diagonal = _real(operation(_compiled_diagonal(ours), _compiled_diagonal(theirs)))
+        return self._of_compiled(ours.combined(operation, theirs, diagonal), origin)
+
+    def _mapped(
+        self, operation: Any, parts: list["KernelMatrix"], origin: _Origin
+    ) -> "KernelMatrix":
+        is_hermitian = all(part.traits.hermitian for part in parts)
+        return self._of_blocks(
+            functools.partial(_of_parts, operation, parts, "block"),
+            origin,
+            dtype=np.result_type(*(part.dtype for part in parts)),
+            diagonal=functools.partial(_of_parts, operation, parts, "diagonal")
+            if is_hermitian
+            else None,
+            hermitian=is_hermitian,
+        )
+
+
+def _of_parts(operation: Any, parts: list[KernelMatrix], method: str, *arguments: Array) -> Array:
+    return np.asarray(operation(*(getattr(part, method)(*arguments) for part in parts)))

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from sublinalg import InputError, Matrix, options
-from sublinalg_kernels._kernels import KERNELS
+from sublinalg_kernels._kernels import is_kernel
 from sublinalg_kernels._matrix import kernel_matrix
 
 
@@ -22,7 +22,7 @@ class TwoCubes:
     sublinear: ClassVar[bool] = True
 
     n: int = attrs.field(default=1000, validator=options.integer(1))
-    kernel: str = attrs.field(default="coulomb", validator=options.choice(KERNELS))
+    kernel: str = attrs.field(default="coulomb", validator=is_kernel)
     length_scale: float = attrs.field(default=1.0, validator=options.number(above=0))
     dimension: int = attrs.field(default=3, validator=options.integer(1))
     distance: float = attrs.field(default=2.0, validator=options.number())

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator
 
@@ -24,6 +25,9 @@ def chart_panel(described: Mapping[str, Any]) -> Callable[[Axes, Any], None]:
         heading(axes, texts["title"], texts["detail"])
         axes.set_xlabel(texts["xlabel"], **LITERAL)
         axes.set_ylabel(texts["ylabel"], **LITERAL)
+        if "image" in described:
+            _image(axes, described)
+            return
         x = np.asarray(described["x"])
         if x.dtype.kind == "f":
             axes.xaxis.set_major_locator(AutoLocator())
@@ -38,6 +42,26 @@ def chart_panel(described: Mapping[str, Any]) -> Callable[[Axes, Any], None]:
                 text.set(**LITERAL)
 
     return own
+
+
+def _image(axes: Axes, described: Mapping[str, Any]) -> None:
+    height, width = described["extent"]
+    colours = colormaps["YlGnBu"].with_extremes(bad="black")
+    image = np.asarray(described["image"])
+    # The darkest colours would pass for black.
+    top = 1.3 * np.nanmax(image, initial=1)
+    drawn = axes.imshow(
+        image,
+        colours,
+        aspect="auto",
+        interpolation="nearest",
+        vmin=0,
+        vmax=top,
+        extent=(0, width, height, 0),
+    )
+    axes.grid(False)
+    bar = axes.figure.colorbar(drawn, ax=axes)
+    bar.set_label(legible(described.get("scale", ""), _LONGEST_TEXT), **LITERAL)
 
 
 def _bars(axes: Axes, x: Array, y: Array, style: dict[str, Any]) -> None:

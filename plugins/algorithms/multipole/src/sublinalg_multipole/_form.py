@@ -1,0 +1,168 @@
+"""The H2 form: A is near U C V^H, where U and V are nested bases and C has some blocks of A."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from sublinalg import InputError, Matrix, hooks
+from sublinalg.protocols import Array
+from sublinalg.sources import Blocks
+from sublinalg_multipole._basis import Basis
+
+STRIP_ENTRIES = 2**18
+_LONGEST = 512  # side of a block, so that it is no more than a strip
+
+
+def areas(spans: Array) -> Array:
+    return np.asarray((spans[:, 1] - spans[:, 0]) * (spans[:, 3] - spans[:, 2]))
+
+
+def ranges(starts: Array, stops: Array) -> Array:
+    """All their indices, in a row."""
+    counts = stops - starts
+    return np.asarray(
+        np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
+    )
+
+
+def arranged(spans: Array, *, mirrored: bool) -> Array:
+    """Without the empty blocks, with the large ones cut up, and sorted by their rows."""
+    spans = spans[areas(spans) > 0]
+    is_own = mirrored & (spans[:, 0] == spans[:, 2])
+    for side in (0, 2):
+        counts = np.where(is_own, 1, -(-(spans[:, side + 1] - spans[:, side]) // _LONGEST))
+        spans, is_own = np.repeat(spans, counts, axis=0), np.repeat(is_own, counts)
+        spans[:, side] += ranges(0 * counts, counts) * _LONGEST
+        spans[~is_own, side + 1] = np.minimum(spans[:, side + 1], spans[:, side] + _LONGEST)[
+            ~is_own
+        ]
+    return spans[np.lexsort((spans[:, 2], ~is_own, spans[:, 0]))]
+
+
+@attrs.frozen(eq=False, slots=False)
+class Form:
+    rows: Basis
+    cols: Basis
+    spans: Array
+    """The blocks of C, between slots of `rows` and of `cols`."""
+    stored: Array
+    """The entries of the first strips, flattened. A strip is a run of blocks in the same rows."""
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether it is Hermitian, and has only one of each block and its mirror."""
+        return self.rows is self.cols
+
+    @functools.cached_property
+    def strips(self) -> tuple[Array, Array]:
+        """Where each starts, and the last ends, among the blocks and among the entries."""
+        spans, ends = self.spans, np.append(0, np.cumsum(areas(self.spans)))
+        is_own = self.mirrored & (spans[:, 0] == spans[:, 2])
+        keys = np.column_stack([spans[:, :2], is_own, ends[:-1] // STRIP_ENTRIES])
+        starts = np.flatnonzero(np.diff(keys, axis=0, prepend=-1).any(axis=1))
+        firsts = np.append(starts, len(spans))
+        return firsts, ends[firsts]
+
+    @property
+    def entries(self) -> int:
+        return int(self.strips[1][-1])
+
+    def _strip(self, index: int) -> tuple[slice, Array]:
+        spans = self.spans[self.strips[0][index] : self.strips[0][index + 1]]
+        return slice(*spans[0, :2].tolist()), ranges(spans[:, 2], spans[:, 3])
+
+    def storing(self, matrix: Matrix, room: int) -> "Form":
+        """With as many strips as fit in so many bytes."""
+        ends = self.strips[1]
+        count = int(np.searchsorted(ends, max(room, 0) // matrix.dtype.itemsize, "right")) - 1
+        stored = np.empty(ends[count], matrix.dtype)
+        for index in range(count):
+            down, across = self._strip(index)
+            out = stored[ends[index] : ends[index + 1]].reshape(-1, len(across))
+            matrix.block(self.rows.lines[down], self.cols.lines[across], out=out)
+            hooks.notify(hooks.Progress(stage="storing blocks", fraction=index / count))
+        return attrs.evolve(self, stored=stored)
+
+    def product(
+        self, matrix: Matrix | None, x: Array, adjoint: bool, wanted: Array | None = None
+    ) -> Array:
+        """Of the blocks that are `wanted` at least. `x` is in double precision."""
+        adjoint = adjoint and not self.mirrored
+        outer, inner = (self.cols, self.rows) if adjoint else (self.rows, self.cols)
+        slots, (firsts, ends) = inner.gathered(x), self.strips
+        held = int(np.searchsorted(ends, len(self.stored)))
+        wanted = np.ones(len(self.spans), bool) if wanted is None else wanted
+        rest, sums = self.spans[firsts[held] :][wanted[firsts[held] :]], None
+        if len(rest):
+            if matrix is None:
+                raise InputError(
+                    "This result computes blocks as it needs them, and a file holds no code. "
+                    "Give it its matrix again with attach(A)."
+                )
+            blocks = Blocks(self.rows.lines, self.cols.lines, rest, mirrored=self.mirrored)
+            sums = matrix.block_product(blocks, slots, adjoint=adjoint)
+        strips = np.unique(np.searchsorted(firsts, np.flatnonzero(wanted), "right") - 1)
+        strips = strips if sums is None else strips[strips < held]
+        sums = (
+            np.zeros((len(outer.lines), x.shape[1]), x.dtype)
+            if sums is None
+            else np.ascontiguousarray(sums)
+        )
+        for down, across, block in self._read(matrix, strips, held):
+            is_own = self.mirrored and across[0] == down.start
+            if not adjoint:
+                sums[down] += block @ slots.take(across, axis=0)
+            if adjoint or (self.mirrored and not is_own):
+                sums[across] += (slots[down].conj().T @ block).conj().T
+        return outer.spread(sums)
+
+    def _read(self, matrix: Any, strips: Array, held: int) -> Iterator[tuple[slice, Array, Array]]:
+        ends = self.strips[1]
+        for index in strips.tolist():
+            down, across = self._strip(index)
+            if index < held:
+                yield (
+                    down,
+                    across,
+                    self.stored[ends[index] : ends[index + 1]].reshape(-1, len(across)),
+                )
+            else:
+                yield down, across, matrix.block(self.rows.lines[down], self.cols.lines[across])
+
+    def touching(self, rows: Array, cols: Array) -> Array:
+        """Which blocks have to do with these entries."""
+
+        def meets(reach: Array, side: int) -> Array:
+            return np.asarray(reach[self.spans[:, side + 1]] > reach[self.spans[:, side]])
+
+        down, across = self.rows.reach(rows), self.cols.reach(cols)
+        wanted = meets(down, 0) & meets(across, 2)
+        return wanted | (meets(down, 2) & meets(across, 0)) if self.mirrored else wanted
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Form, attrs.astuple(self, recurse=False)
+
+    def to_saved(self) -> dict[str, Array]:
+        arrays = {"spans": self.spans, "stored": self.stored} | self.rows.to_saved("row")
+        return arrays if self.mirrored else arrays | self.cols.to_saved("col")
+
+    @staticmethod
+    def from_saved(shape: tuple[int, int], arrays: Mapping[str, Array]) -> "Form":
+        rows = Basis.from_saved("row", shape[0], arrays)
+        cols = Basis.from_saved("col", shape[1], arrays) if "col_lines" in arrays else rows
+        form = Form(rows, cols, arrays["spans"], arrays["stored"])
+        starts, stops = form.spans[:, ::2], form.spans[:, 1::2]
+        is_sound = (
+            (cols.size, form.spans.shape[1:], form.spans.dtype.kind) == (shape[1], (4,), "i")
+            and (
+                (starts >= 0) & (starts < stops) & (stops <= [len(rows.lines), len(cols.lines)])
+            ).all()
+            and (form.stored.ndim, form.stored.dtype.char in "fdFD") == (1, True)
+            and len(form.stored) in form.strips[1]
+        )
+        if not is_sound:
+            raise ValueError("its blocks do not suit its skeletons")
+        return form

@@ -1,0 +1,188 @@
+"""Choosing every box's skeleton, from the leaves up."""
+
+import math
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from sublinalg import PluginError, hooks, linalg
+from sublinalg.protocols import Array
+from sublinalg_multipole._basis import Basis
+from sublinalg_multipole._far_field import FarField, Pool
+from sublinalg_multipole._skeletons import Skeletonizer
+from sublinalg_multipole._tree import Tree
+
+_COLUMNS_A_RANK, _SPARE_COLUMNS, _FRESH_COLUMNS = 3.5, 30, 100
+_FITTED, _ACCEPTED = 0.6, 1.5  # of a box's error: on its own sample, and on a fresh one
+_ATTEMPTS = 4
+_MOST_CANDIDATES = 3000  # beyond that, choosing would take longer than it could save
+_SAVING = 0.9  # the share of the candidates above which all are kept
+_WORK_ARRAYS = 6
+
+
+@attrs.frozen(kw_only=True)
+class Demand:
+    error: float
+    """The Frobenius error that one side's skeletons may add."""
+    eps: float
+    pool: int
+    """How many far points a box has to draw from."""
+    room: int
+    """The bytes for one side's weights, and as many for the work on a box."""
+
+
+@attrs.frozen(eq=False)
+class _Skeleton:
+    slots: Array
+    lines: Array
+    reach: Array
+    """The norm of each line's column in the box's whole basis, which magnifies its errors."""
+
+
+class Nesting:
+    """One side's basis. `read(lines, others)` gives its lines as rows, at the other side's."""
+
+    def __init__(
+        self,
+        read: Callable[[Array, Array], Array],
+        trees: tuple[Tree, Tree],
+        method: Skeletonizer,
+        demand: Demand,
+        rng: np.random.Generator,
+    ) -> None:
+        self._read, (self._tree, self._other), self._method = read, trees, method
+        self._demand, self._rng, self._room = demand, rng, demand.room
+        self._lines, self._end = [self._tree.order], len(self._tree.order)
+        self._nodes: list[tuple[Array, Array]] = []
+        self._recent = 0  # the rank of the latest box, as a guess at the next one's
+        self.spans = np.zeros((len(self._tree.start), 2), np.intp)
+        """The slots of each node's skeleton."""
+
+    def basis(self, nodes: Array, partners: Array) -> Basis:
+        """`partners` are far from `nodes`, and so from all below those."""
+        tree, order = self._tree, np.argsort(nodes, kind="stable")
+        lists = np.split(
+            partners[order], np.searchsorted(nodes[order], np.arange(1, len(tree.start)))
+        )
+        shares = np.sqrt(tree.stop - tree.start) * self._needed(nodes)
+        errors = self._demand.error * np.sqrt(shares / (shares.sum() or 1))
+        done: list[_Skeleton | None] = []
+        pending: list[tuple[int, Pool | FarField | None]] = [
+            (0, Pool(np.zeros(0, np.intp), np.zeros(0)))
+        ]
+        while pending:
+            node, far = pending.pop()
+            if isinstance(far, Pool):
+                pending += self._descend(
+                    node, far.joined(self._other, lists[node], self._demand.pool, self._rng)
+                )
+                continue
+            below = [done.pop(-2), done.pop()] if tree.child[node] else [self._points_of(node)]
+            done.append(far and self._choose(node, below, far, errors[node]))  # type: ignore[arg-type]
+            hooks.notify(
+                hooks.Progress(
+                    stage="choosing skeletons", fraction=tree.stop[node] / len(tree.order)
+                )
+            )
+        shapes = np.array(
+            [(len(slots), weights.shape[1]) for slots, weights in self._nodes], np.intp
+        )
+        candidates = np.concatenate([tree.order[:0], *(slots for slots, _ in self._nodes)])
+        weights = np.concatenate([np.zeros(0), *(weights.ravel() for _, weights in self._nodes)])
+        self._nodes.clear()
+        return Basis(
+            len(tree.order), np.concatenate(self._lines), shapes.reshape(-1, 2), candidates, weights
+        )
+
+    def _needed(self, nodes: Array) -> Array:
+        needed = np.bincount(nodes, minlength=len(self._tree.start)) > 0
+        for node in np.flatnonzero(self._tree.child):
+            needed[self._tree.child[node] : self._tree.child[node] + 2] |= needed[node]
+        return needed
+
+    def _descend(self, node: int, pool: Pool) -> list[tuple[int, Pool | FarField | None]]:
+        tree, far = self._tree, None
+        if len(pool.places):
+            far = FarField(pool, self._other.points, tree.low[node], tree.high[node])
+        if not (first := int(tree.child[node])):
+            return [(node, far)]
+        thinned = pool if far is None else far.draw(self._demand.pool // 2, self._rng)
+        return [(node, far), (first + 1, thinned), (first, thinned)]
+
+    def _points_of(self, node: int) -> _Skeleton:
+        slots = np.arange(self._tree.start[node], self._tree.stop[node])
+        return _Skeleton(slots, self._tree.order[slots], np.ones(len(slots)))
+
+    def _choose(self, node: int, below: list[_Skeleton], far: FarField, error: float) -> _Skeleton:
+        parts = zip(*(attrs.astuple(one, recurse=False) for one in below), strict=True)
+        slots, lines, reach = map(np.concatenate, parts)
+        found = self._fit(lines, reach, far, error) if 0 < len(lines) <= _MOST_CANDIDATES else None
+        kept, weights = np.arange(len(lines)), np.zeros((0, len(lines)))
+        rest = kept[:0]
+        if found is not None and len(found[0]) <= _SAVING * len(lines):
+            others = np.delete(kept, found[0])
+            if (size := found[1].itemsize * len(others) * len(found[0])) <= self._room:
+                kept, rest, weights, self._room = (
+                    found[0],
+                    others,
+                    found[1][others],
+                    self._room - size,
+                )
+        own = reach[kept] * np.sqrt(1 + linalg.column_norms(weights) ** 2)
+        self._nodes.append(
+            (slots[np.append(kept, rest)], weights * (reach[kept] / reach[rest, None]))
+        )
+        self._lines.append(lines[kept])
+        self.spans[node] = self._end, self._end + len(kept)
+        self._end += len(kept)
+        return _Skeleton(np.arange(*self.spans[node]), lines[kept], own)
+
+    def _fit(
+        self, lines: Array, reach: Array, far: FarField, error: float
+    ) -> tuple[Array, Array] | None:
+        """A skeleton that holds on fresh columns, or None."""
+
+        def sampled(count: float) -> tuple[Array, bool]:
+            pool = far.draw(int(count), self._rng)
+            block = self._read(lines, self._other.order[pool.places])
+            block = block.astype(np.result_type(block, float), copy=False)
+            block *= np.sqrt(pool.counts)
+            block *= reach[:, None]
+            return block, pool is far.pool
+
+        guess, fitted = min(self._recent or len(lines) // 2, len(lines)), _FITTED
+        for _ in range(_ATTEMPTS):
+            count = min(_COLUMNS_A_RANK * guess + _SPARE_COLUMNS, len(far.pool.places))
+            if _WORK_ARRAYS * 8 * len(lines) * max(count, len(lines)) > self._demand.room:
+                return None
+            block, has_all = sampled(count)
+            size = linalg.norm(block)
+            error = max(error, 4 * self._demand.eps * size)
+            is_exact = has_all and far.pool.is_whole
+            rows, weights = self._skeletonize(block, size, error * (1 if is_exact else fitted))
+            self._recent, is_ample = len(rows) or self._recent, 2 * len(rows) < block.shape[1]
+            if has_all or len(rows) > _SAVING * len(lines):
+                return (rows, weights) if is_exact or is_ample else None
+            fresh = sampled(max(_FRESH_COLUMNS, len(rows)))[0]
+            if is_ample and linalg.norm(fresh - weights @ fresh[rows]) <= _ACCEPTED * error:
+                return rows, weights
+            guess, fitted = (
+                max(len(rows), math.ceil(1.8 * guess) + 10),
+                fitted * (0.7 if is_ample else 1),
+            )
+        return None
+
+    def _skeletonize(self, block: Array, size: float, error: float) -> tuple[Array, Array]:
+        if size <= error:
+            return np.zeros(0, np.intp), block[:, :0]
+        block /= size
+        rows, weights = self._method.skeletonize(block, error / size, self._rng)
+        is_choice = len(np.unique(rows)) == len(rows) and ((rows >= 0) & (rows < len(block))).all()
+        if not (
+            is_choice and weights.shape == (len(block), len(rows)) and np.isfinite(weights).all()
+        ):
+            raise PluginError(
+                f"{self._method!r} gave no distinct rows with a column of weights each."
+            )
+        return rows, weights

@@ -1,0 +1,78 @@
+"""Boxes of points, and the pairs of boxes that make up a matrix."""
+
+import attrs
+import numpy as np
+
+from sublinalg.protocols import Array
+
+_SEPARATION = 0.5  # of a box's diameter; cubes with one between them are 0.58 apart
+
+
+@attrs.frozen(eq=False)
+class Tree:
+    """Node 0 is the root. A node has the points `order[start:stop]`, within `low` and `high`."""
+
+    order: Array
+    points: Array
+    """In that order."""
+    start: Array
+    stop: Array
+    child: Array
+    """The first of its two, which are numbered in a row; 0 for a leaf."""
+    low: Array
+    high: Array
+
+    @property
+    def diameter(self) -> Array:
+        return np.asarray(np.linalg.norm(self.high - self.low, axis=1))
+
+
+def tree_of(points: Array, leaf: int) -> Tree:
+    """Each box is shrunk to its points and halved along its longest side, down to `leaf` points."""
+    order, axes = np.arange(len(points)), np.array(points.T, order="C")
+    runs, children, lows, highs = [(0, len(points))], [], [], []
+    for start, stop in runs:  # which grows
+        own = axes[:, start:stop]
+        lows.append(own.min(axis=1))
+        highs.append(own.max(axis=1))
+        children.append(len(runs) * (stop - start > leaf))
+        if children[-1]:
+            axis = int((highs[-1] - lows[-1]).argmax())
+            is_upper = own[axis] > (lows[-1][axis] + highs[-1][axis]) / 2
+            moved, upper = np.argsort(is_upper, kind="stable"), np.count_nonzero(is_upper)
+            own[...], order[start:stop] = own.take(moved, axis=1), order[start:stop].take(moved)
+            middle = stop - int(upper or (stop - start) // 2)  # they may all coincide
+            runs += [(start, middle), (middle, stop)]
+    starts, stops = np.array(runs).T
+    return Tree(order, axes.T, starts, stops, np.array(children), np.array(lows), np.array(highs))
+
+
+@attrs.frozen(eq=False)
+class Pairs:
+    """A column for each block, with its node in the rows' tree and in the columns'."""
+
+    nodes: Array
+    are_far: Array
+    """Whether each has the other far away, and so meets it by its skeleton. If not, it is a leaf."""
+
+
+def pairs_of(rows: Tree, cols: Tree, *, upper: bool) -> Pairs:
+    """The largest boxes that are apart. With `upper`, only one of a pair and its mirror."""
+    diameters, found = (rows.diameter, cols.diameter), []
+    a = b = np.zeros(1, np.intp)
+    while len(a):
+        apart = np.maximum(rows.low[a] - cols.high[b], cols.low[b] - rows.high[a])
+        gap = np.linalg.norm(np.maximum(apart, 0), axis=1)
+        sizes = np.array([diameters[0][a], diameters[1][b]])
+        are_far = (gap > 0) & (gap >= _SEPARATION * sizes)
+        first = np.array([rows.child[a], cols.child[b]])
+        must_split = ~are_far & (first > 0)
+        done = ~must_split.any(axis=0)
+        found.append((np.array([a[done], b[done]]), are_far[:, done]))
+        own = ~done & (a == b) & upper
+        down = must_split[0] & (~must_split[1] | (sizes[0] >= sizes[1])) & ~own
+        across = ~(done | own | down)
+        x, y, z = first[0, down], first[1, across], first[0, own]
+        a = np.concatenate([x, x + 1, a[across], a[across], z, z, z + 1])
+        b = np.concatenate([b[down], b[down], y, y + 1, z, z + 1, z + 1])
+    return Pairs(*map(np.hstack, zip(*found, strict=True)))
