@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import safetensors.numpy
 import scipy.io
+import scipy.linalg
 import xarray
 import zarr
 
@@ -286,7 +287,9 @@ def test_registered_hooks(name):
 
 @pytest.mark.parametrize("name", sla.registry.tasks.names())
 def test_registered_tasks(name):
-    testing.check(sla.registry.tasks.get(name), **{"tol": 0.1} if name == "lstsq" else {})
+    needs = {"lstsq": {"tol": 0.1}, "multipole": {"points": np.arange(200)}}
+    example = {"example": scipy.linalg.hilbert(200)} if name == "multipole" else {}
+    testing.check(sla.registry.tasks.get(name), **needs.get(name, {}), **example)
 
 
 def write_hdf5(path, dense):

@@ -40,6 +40,7 @@ CASES = [
         {"tol": 0.1, "points": -COLUMN, "memory": "1GB"},
         "--tol 0.1 --points points.npy --memory 1GB",
     ),
+    ("multipole", {"tol": 0.1, "points": COLUMN}, "--tol 0.1 --points points.npy"),
     ("pca", {"variance": 0.99, "scale": True}, "--variance 0.99 --scale"),
     ("pca", {"rank": 2, "center": False}, "--rank 2 --no-center"),
     ("eigh", {"rank": 9, "which": "largest"}, "--rank 9 --which largest"),

@@ -28,6 +28,7 @@ MATRICES = {
     "factors": lambda: sla.LowRank(gaussian((9, 2), "complex64"), gaussian((2, 5), "float32")),
     "cur": lambda: sla.cur(LABELLED, rank=3, rng=0),
     "hss": lambda: sla.hierarchical(SQUARE, rng=0),
+    "multipole": lambda: sla.Stack("multipole", rng=0).run(SQUARE, points=np.arange(150)),
     "a subclass": lambda: sla.approximate(SQUARE, rank=3, algorithm="pivoted-cholesky", rng=0),
     "remote": remote,
 }

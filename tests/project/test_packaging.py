@@ -16,6 +16,8 @@ import pytest
 from hatchling.builders.wheel import WheelBuilder
 from packaging.requirements import Requirement
 
+from sublinalg import registry
+
 from support import ROOT
 
 pytestmark = pytest.mark.packaging
@@ -196,7 +198,9 @@ def test_the_core_alone_and_with_each_plugin(checkout, tmp_path):
 def assert_plugin_works(environment, manifest):
     outcomes = json.loads(environment.run("python", "-c", CREATE_EVERYTHING))
     groups = tomllib.loads(manifest.read_text())["project"].get("entry-points", {})
-    assert outcomes.keys() == {name for key in groups if "." in key for name in groups[key]}
+    # A plugin's own kinds are loaded in its own tests.
+    kinds = {f"sublinalg.{kind}" for kind in (*registry.kinds(), "formats", "tasks", "results")}
+    assert outcomes.keys() == {name for key in kinds & groups.keys() for name in groups[key]}
     for outcome in outcomes.values():
         assert outcome == "created" or "pip install ./plugins/" in outcome
     if manifest.parent.name in USES:

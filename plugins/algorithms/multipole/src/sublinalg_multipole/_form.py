@@ -11,6 +11,7 @@ from sublinalg import InputError, Matrix, hooks
 from sublinalg.protocols import Array
 from sublinalg.sources import Blocks
 from sublinalg_multipole._basis import Basis
+from sublinalg_multipole._tree import ranges
 
 STRIP_ENTRIES = 2**18
 _LONGEST = 512  # side of a block, so that it is no more than a strip
@@ -18,14 +19,6 @@ _LONGEST = 512  # side of a block, so that it is no more than a strip
 
 def areas(spans: Array) -> Array:
     return np.asarray((spans[:, 1] - spans[:, 0]) * (spans[:, 3] - spans[:, 2]))
-
-
-def ranges(starts: Array, stops: Array) -> Array:
-    """All their indices, in a row."""
-    counts = stops - starts
-    return np.asarray(
-        np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
-    )
 
 
 def arranged(spans: Array, *, mirrored: bool) -> Array:

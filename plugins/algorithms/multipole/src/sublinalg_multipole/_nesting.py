@@ -13,8 +13,10 @@ from sublinalg_multipole._far_field import FarField, Pool
 from sublinalg_multipole._skeletons import Skeletonizer
 from sublinalg_multipole._tree import Tree
 
-_COLUMNS_A_RANK, _SPARE_COLUMNS, _FRESH_COLUMNS = 3.5, 30, 100
-_FITTED, _ACCEPTED = 0.6, 1.5  # of a box's error: on its own sample, and on a fresh one
+_COLUMNS_A_RANK, _SPARE_COLUMNS, _FRESH_COLUMNS = 3.5, 30, 60
+_FITTED, _ACCEPTED = 0.55, 1.5  # of a box's error: on its own sample, and on a fresh one
+_POOL_A_RANK = 30
+_FIRST_GUESS, _LEAST_GUESS = 150, 40  # of a rank, for the size of a pool
 _ATTEMPTS = 4
 _MOST_CANDIDATES = 3000  # beyond that, choosing would take longer than it could save
 _SAVING = 0.9  # the share of the candidates above which all are kept
@@ -26,8 +28,8 @@ class Demand:
     error: float
     """The Frobenius error that one side's skeletons may add."""
     eps: float
-    pool: int
-    """How many far points a box has to draw from."""
+    effort: int
+    """A factor for the sizes of all samples."""
     room: int
     """The bytes for one side's weights, and as many for the work on a box."""
 
@@ -65,8 +67,7 @@ class Nesting:
         lists = np.split(
             partners[order], np.searchsorted(nodes[order], np.arange(1, len(tree.start)))
         )
-        shares = np.sqrt(tree.stop - tree.start) * self._needed(nodes)
-        errors = self._demand.error * np.sqrt(shares / (shares.sum() or 1))
+        error = self._demand.error / math.sqrt(self._needed(nodes).sum() or 1)
         done: list[_Skeleton | None] = []
         pending: list[tuple[int, Pool | FarField | None]] = [
             (0, Pool(np.zeros(0, np.intp), np.zeros(0)))
@@ -75,11 +76,11 @@ class Nesting:
             node, far = pending.pop()
             if isinstance(far, Pool):
                 pending += self._descend(
-                    node, far.joined(self._other, lists[node], self._demand.pool, self._rng)
+                    node, far.joined(self._other, lists[node], self._pool_size, self._rng)
                 )
                 continue
             below = [done.pop(-2), done.pop()] if tree.child[node] else [self._points_of(node)]
-            done.append(far and self._choose(node, below, far, errors[node]))  # type: ignore[arg-type]
+            done.append(far and self._choose(node, below, far, error))  # type: ignore[arg-type]
             hooks.notify(
                 hooks.Progress(
                     stage="choosing skeletons", fraction=tree.stop[node] / len(tree.order)
@@ -95,6 +96,10 @@ class Nesting:
             len(tree.order), np.concatenate(self._lines), shapes.reshape(-1, 2), candidates, weights
         )
 
+    @property
+    def _pool_size(self) -> int:
+        return self._demand.effort * _POOL_A_RANK * max(self._recent or _FIRST_GUESS, _LEAST_GUESS)
+
     def _needed(self, nodes: Array) -> Array:
         needed = np.bincount(nodes, minlength=len(self._tree.start)) > 0
         for node in np.flatnonzero(self._tree.child):
@@ -104,10 +109,10 @@ class Nesting:
     def _descend(self, node: int, pool: Pool) -> list[tuple[int, Pool | FarField | None]]:
         tree, far = self._tree, None
         if len(pool.places):
-            far = FarField(pool, self._other.points, tree.low[node], tree.high[node])
+            far = FarField(pool, self._other, tree.low[node], tree.high[node])
         if not (first := int(tree.child[node])):
             return [(node, far)]
-        thinned = pool if far is None else far.draw(self._demand.pool // 2, self._rng)
+        thinned = pool if far is None else far.draw(self._pool_size // 2, self._rng)
         return [(node, far), (first + 1, thinned), (first, thinned)]
 
     def _points_of(self, node: int) -> _Skeleton:
@@ -142,9 +147,10 @@ class Nesting:
         self, lines: Array, reach: Array, far: FarField, error: float
     ) -> tuple[Array, Array] | None:
         """A skeleton that holds on fresh columns, or None."""
+        effort = self._demand.effort
 
         def sampled(count: float) -> tuple[Array, bool]:
-            pool = far.draw(int(count), self._rng)
+            pool = far.draw(int(count * effort), self._rng)
             block = self._read(lines, self._other.order[pool.places])
             block = block.astype(np.result_type(block, float), copy=False)
             block *= np.sqrt(pool.counts)
@@ -154,7 +160,13 @@ class Nesting:
         guess, fitted = min(self._recent or len(lines) // 2, len(lines)), _FITTED
         for _ in range(_ATTEMPTS):
             count = min(_COLUMNS_A_RANK * guess + _SPARE_COLUMNS, len(far.pool.places))
-            if _WORK_ARRAYS * 8 * len(lines) * max(count, len(lines)) > self._demand.room:
+            if (
+                _WORK_ARRAYS
+                * 8
+                * len(lines)
+                * max(min(count * effort, len(far.pool.places)), len(lines))
+                > self._demand.room
+            ):
                 return None
             block, has_all = sampled(count)
             size = linalg.norm(block)

@@ -20,7 +20,7 @@ from sublinalg_multipole._solve import InverseFactors, solved
 _VECTORS = 16  # at a time, at most
 _WORK_BYTES, _WORK_ARRAYS = 2**28, 8
 _PIXELS = 600
-_MAGNIFIED = 100  # times the form's own tolerance, from which a true residual is worth a warning
+_NOTABLE = 1e-3  # a true residual that is worth a warning at any tolerance
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -123,7 +123,7 @@ class Multipole(OperatorResult):
 
         Warns:
             AccuracyWarning: `tol` was missed in `max_steps`. Or the matrix is so ill conditioned
-                that the residual with its exact entries is over 100 times this result's tolerance.
+                that the residual with its exact entries has under half the digits of the form.
         """
         _Goal(tol, max_steps)
         if self.shape[0] != self.shape[1]:
@@ -159,7 +159,7 @@ class Multipole(OperatorResult):
             residual = rows_times(self._matrix, rows, x) - b[rows]
             missed = linalg.column_norms(residual) * math.sqrt(n / len(rows))
         if (true := (missed / lengths).max(initial=0)) > max(
-            10 * tol, _MAGNIFIED * (self.report.tol or 0)
+            10 * tol, min(math.sqrt(self.report.tol or 0), _NOTABLE)
         ):
             return (
                 f"With the exact entries the relative residual is about {true:.1e}: the solution "

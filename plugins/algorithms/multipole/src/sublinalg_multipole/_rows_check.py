@@ -8,6 +8,7 @@ import numpy as np
 from sublinalg import Matrix, linalg, options
 from sublinalg.protocols import Approximation, Array, ErrorEstimate
 from sublinalg.sources import Blocks
+from sublinalg_multipole._form import STRIP_ENTRIES
 
 _BAND = 32  # rows; a few bands keep several threads busy
 
@@ -25,7 +26,15 @@ def rows_times(matrix: Matrix, rows: Array, x: Array) -> Array:
         [starts, np.minimum(starts + _BAND, len(rows)), 0 * starts, 0 * starts + n]
     )
     fused = matrix.block_product(Blocks(rows, np.arange(n), spans), x)
-    return matrix.part(rows).matmat(x) if fused is None else fused
+    if fused is not None:
+        return fused
+    step, total = (
+        max(STRIP_ENTRIES // len(rows), 1),
+        np.zeros((len(rows), x.shape[1]), np.result_type(x, matrix.dtype)),
+    )
+    for start in range(0, n, step):
+        total += matrix.block(rows, slice(start, start + step)) @ x[start : start + step]
+    return total
 
 
 @attrs.frozen(kw_only=True)
@@ -40,7 +49,7 @@ class SampledRows:
     sublinear: ClassVar[bool] = True
 
     rows: int = attrs.field(default=400, validator=options.integer(1))
-    probes: int = attrs.field(default=2, validator=options.integer(1))
+    probes: int = attrs.field(default=4, validator=options.integer(1))
 
     def estimate(
         self, matrix: Matrix, approximation: Approximation, rng: np.random.Generator

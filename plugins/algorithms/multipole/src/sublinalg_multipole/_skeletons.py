@@ -62,7 +62,7 @@ class Pivoted:
 def _without_longest(block: Array) -> tuple[Array, Array, Array]:
     """Far entries are much alike, so the first few rows gain a digit or two at little cost."""
     lengths = linalg.column_norms(block.T)
-    row = lengths.argmax(keepdims=True)
+    row = np.array([lengths.argmax()])
     weights = block @ block[row].conj().T / lengths[row] ** 2
     residual = block - weights * block[row]
     residual[row] = 0

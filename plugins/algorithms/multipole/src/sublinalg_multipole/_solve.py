@@ -12,6 +12,7 @@ from sublinalg import Matrix, hooks, linalg, threads
 from sublinalg.protocols import Array
 
 _NEIGHBOURS, _GROWTH = 40, 1.25
+_ANCHORS = 10  # among them, from all over; or a kernel that grows would get factors that do too
 _AT_ONCE = 1024
 _RESTART = 100
 _Operator = Callable[[Array], Array]
@@ -30,7 +31,10 @@ class InverseFactors:
     def __init__(self, matrix: Matrix, points: Array) -> None:
         n, hermitian = len(points), matrix.traits.hermitian
         order = np.random.default_rng(0).permutation(n)
-        places = _predecessors(points[order])
+        coarse = matrix.block(order[:_NEIGHBOURS], order[:_NEIGHBOURS])
+        values = np.linalg.eigvalsh(coarse + coarse.conj().T)
+        falls_off = values[0] > -1e-6 * values[-1]
+        places = _predecessors(points[order], 0 if falls_off else _ANCHORS)
         values = np.empty((2 - hermitian, *places.shape), np.result_type(matrix.dtype, float))
         with threads.serial_blas():
             for start in range(0, n, _AT_ONCE):
@@ -54,8 +58,8 @@ class InverseFactors:
         return np.asarray((self._left.T @ (self._right.T @ x.conj() / self._pivots)).conj())
 
 
-def _predecessors(points: Array) -> Array:
-    """For each point, its nearest ones before it or -1, and then itself."""
+def _predecessors(points: Array, anchors: int) -> Array:
+    """For each point, its nearest ones before it or -1, and then itself. The first few are near all."""
     places = np.full((len(points), _NEIGHBOURS + 1), -1)
     places[:, -1], start = np.arange(len(points)), 0
     while start < len(points):
@@ -65,6 +69,8 @@ def _predecessors(points: Array) -> Array:
         near = tree.query(
             points[start:stop], list(range(1, count + 1)), workers=threads.available()
         )[1]
+        shared = np.tile(np.arange(min(anchors, stop)), (stop - start, 1))
+        near = np.hstack([shared, np.where(near < anchors, stop, near)])
         near = np.where(near < np.arange(start, stop)[:, None], near, -1)
         first = np.argsort(near < 0, axis=1, kind="stable")[:, :_NEIGHBOURS]
         places[start:stop, : first.shape[1]], start = np.take_along_axis(near, first, axis=1), stop

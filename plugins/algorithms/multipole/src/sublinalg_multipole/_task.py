@@ -18,15 +18,15 @@ from sublinalg_multipole._rows_check import some_rows
 from sublinalg_multipole._skeletons import Pivoted, skeletonizers
 from sublinalg_multipole._tree import Pairs, Tree, pairs_of, tree_of
 
-_AIM = 0.7  # of the tolerance
+_AIM = 0.45  # of the tolerance; the errors of nested boxes are not quite independent
 _REPAIRS = 3
 _SCALE_ROWS = 32
-_POOL_A_LEAF = 16
 _MOST_STORED_IF_FUSED = (
     2**28
 )  # bytes; a fused loop is quicker than memory, but a small file is whole
 _BYTES_A_POINT = 400  # for the trees, the slots and a product with one vector
-_STRIP_COPIES = 4
+_STRIP_COPIES = 3
+_TILE_ENTRIES = 2**21  # that a full check reads at a time
 
 
 def multipole(
@@ -97,11 +97,15 @@ class BuildMultipole(Task):
             raise InputError("multipole reads entries, and an operator has none. Give a function.")
         self._points = _points_of(self.matrix, self.given["points"], self.given["col_points"])
         self._budget = memory_limit() if self.memory is None else self.memory
-        strips = _STRIP_COPIES * min(STRIP_ENTRIES, math.prod(self.matrix.shape)) * 16
+        strips = (
+            _STRIP_COPIES
+            * min(STRIP_ENTRIES, math.prod(self.matrix.shape))
+            * self.matrix.dtype.itemsize
+        )
         self._fixed = _BYTES_A_POINT * max(self.matrix.shape) + strips
-        if self._budget < 2 * self._fixed:
+        if self._budget < 1.5 * self._fixed:
             raise InputError(
-                f"So many points need {2 * self._fixed / 2**20:,.1f} MiB at least. Raise `memory`."
+                f"So many points need {1.5 * self._fixed / 2**20:,.1f} MiB. Raise `memory`."
             )
 
     def solve(self, check: Check | None, rng: np.random.Generator) -> Multipole:
@@ -114,9 +118,16 @@ class BuildMultipole(Task):
         demand = Demand(
             error=_AIM * tol * norm / math.sqrt(2),
             eps=float(np.finfo(self.matrix.dtype).eps),
-            pool=_POOL_A_LEAF * leaf,
+            effort=1,
             # The weights of two sides, and a copy when they are joined.
             room=(self._budget - self._fixed) // (2 if self._is_mirrored else 3),
+        )
+        reads_tiles = check is not None and not check.samples and not self._is_fused()
+        self._for_check = (
+            reads_tiles
+            * _STRIP_COPIES
+            * min(_TILE_ENTRIES, math.prod(self.matrix.shape))
+            * self.matrix.dtype.itemsize
         )
         best = math.inf
         for repairs_left in range(_REPAIRS * isinstance(self.method, Pivoted), -1, -1):
@@ -125,13 +136,13 @@ class BuildMultipole(Task):
                 check is None
                 or (error := check(result).error) <= tol
                 or not repairs_left
-                or error > best / 1.5
+                or error > 0.9 * best
             ):
                 break
             # The check still holds it, and the next one needs its room.
             result._form = attrs.evolve(result._form, stored=np.zeros(0, self.matrix.dtype))
-            tighter = max(0.5 * tol / error, 0.1) * demand.error
-            demand, best = attrs.evolve(demand, error=tighter, pool=2 * demand.pool), error
+            tighter = max(0.5 * tol / error, 0.2) * demand.error
+            demand, best = attrs.evolve(demand, error=tighter, effort=3 * demand.effort), error
         return result
 
     def _build(
@@ -175,7 +186,7 @@ class BuildMultipole(Task):
         )
         taken = self._fixed + Multipole(form, layout, None).nbytes + 4 * layout.partition.nbytes
         layout = attrs.evolve(layout, work=min(layout.work, max(self._budget - taken, 0) // 4))
-        room = self._budget - taken - layout.work
+        room = self._budget - taken - layout.work - self._for_check
         if (
             self.memory is None
             and self._is_fused()

@@ -2,9 +2,12 @@
 
 import attrs
 import numpy as np
+import scipy.spatial
 
+from sublinalg import threads
 from sublinalg.protocols import Array
 
+_MOST_AXES = 6
 _SEPARATION = 0.5  # of a box's diameter; cubes with one between them are 0.58 apart
 
 
@@ -21,10 +24,21 @@ class Tree:
     """The first of its two, which are numbered in a row; 0 for a leaf."""
     low: Array
     high: Array
+    isolation: Array
+    """For each point, a measure of the room around it; and the running sum of those."""
+    isolation_sums: Array
 
     @property
     def diameter(self) -> Array:
         return np.asarray(np.linalg.norm(self.high - self.low, axis=1))
+
+
+def ranges(starts: Array, stops: Array) -> Array:
+    """All their indices, in a row."""
+    counts = stops - starts
+    return np.asarray(
+        np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
+    )
 
 
 def tree_of(points: Array, leaf: int) -> Tree:
@@ -44,7 +58,17 @@ def tree_of(points: Array, leaf: int) -> Tree:
             middle = stop - int(upper or (stop - start) // 2)  # they may all coincide
             runs += [(start, middle), (middle, stop)]
     starts, stops = np.array(runs).T
-    return Tree(order, axes.T, starts, stops, np.array(children), np.array(lows), np.array(highs))
+    boxes, isolation = (np.array(children), np.array(lows), np.array(highs)), _isolation(axes.T)
+    return Tree(order, axes.T, starts, stops, *boxes, isolation, np.append(0, np.cumsum(isolation)))
+
+
+def _isolation(points: Array) -> Array:
+    """The distance to a near neighbour, to the power of half the dimension."""
+    # Where very many points coincide, a search among them would take n^2 steps.
+    points = points[:, :_MOST_AXES] + 1e-13 * np.random.default_rng(0).random((len(points), 1))
+    search = scipy.spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
+    distances = search.query(points, [min(3, len(points))], eps=1, workers=threads.available())[0]
+    return np.asarray((np.ravel(distances) + 1e-13) ** min(max(points.shape[1] / 2, 1), 1.5))
 
 
 @attrs.frozen(eq=False)
@@ -53,7 +77,7 @@ class Pairs:
 
     nodes: Array
     are_far: Array
-    """Whether each has the other far away, and so meets it by its skeleton. If not, it is a leaf."""
+    """Whether each has the other far away, and meets it by its skeleton. If not, it is a leaf."""
 
 
 def pairs_of(rows: Tree, cols: Tree, *, upper: bool) -> Pairs:
