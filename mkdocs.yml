@@ -37,6 +37,7 @@ nav:
       - regression.md
       - least-squares.md
       - hierarchical.md
+      - multipole.md
       - command-line.md
       - plots.md
       - scikit-learn.md

@@ -83,9 +83,8 @@ def race(targets, shape, kernel):
     }
     name, (setup, M) = min(seconds, key=seconds.get), timed(lambda: multipole(K, rng=0), 1)
     turns = timed_in_turns({"ours": lambda: M @ q, name: lambda: others[name](q)}, rounds=2)
-    print(
-        f"\n{label}: set-up {setup:.2f} s, product {turns['ours']:.3f} s; {name} {turns[name]:.2f} s"
-    )
+    print(f"\n{label}: set-up {setup:.2f} s, product {turns['ours']:.3f} s")
+    print(f"  the faster peer is {name}: {turns[name]:.2f} s")
     print("  once each:", ", ".join(f"{name} {time:.2f} s" for name, time in seconds.items()))
     targets.at_most(f"{label}, error", truth.error(M.matmat), TOL)
     targets.at_least(f"{label}, product, times faster", turns[name] / turns["ours"], 2)

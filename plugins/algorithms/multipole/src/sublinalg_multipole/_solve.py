@@ -59,7 +59,7 @@ class InverseFactors:
 
 
 def _predecessors(points: Array, anchors: int) -> Array:
-    """For each point, its nearest ones before it or -1, and then itself. The first few are near all."""
+    """For each point, its nearest ones before it or -1, and itself. All have the `anchors`."""
     places = np.full((len(points), _NEIGHBOURS + 1), -1)
     places[:, -1], start = np.arange(len(points)), 0
     while start < len(points):
