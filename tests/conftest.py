@@ -91,3 +91,12 @@ def command(capsys):
         return stop.value.code, "".join(capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def co2():
+    """Years, and the weekly ppm at Mauna Loa (Keeling and Whorf)."""
+    from statsmodels.datasets import co2
+
+    series = co2.load().data["co2"].dropna()
+    return 1970 + series.index.to_numpy("M8[D]").astype(float) / 365.25, series.to_numpy()

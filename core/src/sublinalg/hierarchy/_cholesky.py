@@ -48,6 +48,8 @@ class _Step:
 class Cholesky:
     """Like `ULV`, in fewer flops. Raises `LinAlgError` unless the form is definite."""
 
+    is_definite = True
+
     def __init__(self, form: Form) -> None:
         if not _is_hermitian(form):
             raise np.linalg.LinAlgError
@@ -84,7 +86,19 @@ class Cholesky:
             forward.append(fortran_copy(rhs[:, ::-1]))
             divide(step.triangles, forward[-1], adjoint=True)
             rhs = forward[-1][:, step.solved :][:, ::-1]
+        return self._backward(forward)
 
+    def whitened(self, z: Array) -> Array:
+        """R^-1 z, where R^H R is the matrix. `z` has a row for each slot."""
+        parts = []
+        for step in self._steps:
+            nodes, size = step.triangles.shape[:2]
+            parts.append(fortran_stack((nodes, size, z.shape[1]), z.dtype))
+            own, z = np.split(z, [nodes * step.solved])
+            parts[-1][:, : step.solved] = own.reshape(nodes, step.solved, z.shape[1])
+        return self._backward(parts)
+
+    def _backward(self, forward: list[Array]) -> Array:
         x = None
         for step in reversed(self._steps):
             own = forward.pop()

@@ -126,12 +126,16 @@ class Form:
         stacks = [self.diagonal]
         for level in self.levels:
             stacks += [level.row_bases, level.col_bases, level.couplings]
-        if not all(math.isfinite(stack_norm(stack)) for stack in stacks):
+        if not all(map(math.isfinite, (self._leaf_norm, *map(stack_norm, stacks[1:])))):
             raise InputError("A block or basis holds inf or NaN. Scale the matrix.")
         unused = self.slots < 0
         at_leaves = [transposed(self.diagonal), *stacks[:3]]
         if any(stack[unused].any() for stack in at_leaves):
             raise InputError("The blocks and bases must be zero at the leaves' unused slots.")
+
+    @functools.cached_property
+    def _leaf_norm(self) -> float:
+        return stack_norm(self.diagonal)
 
     def astype(self, dtype: DType) -> "Form":
         def cast(level: Level) -> Level:
@@ -176,8 +180,24 @@ class Form:
         form = self.astype(alpha.dtype)
         diagonal = form.diagonal.copy()
         leaf, slot = np.nonzero(self.slots >= 0)
-        diagonal[leaf, slot, slot] += alpha
+        diagonal[leaf, slot, slot] += alpha[self.slots[leaf, slot]] if alpha.ndim else alpha
         return Form(form.order, diagonal, form.levels)
+
+    def times(self, factor: Array) -> "Form":
+        form = self.astype(factor.dtype)
+        levels = (attrs.evolve(one, couplings=one.couplings * factor) for one in form.levels)
+        return Form(form.order, form.diagonal * factor, tuple(levels))
+
+    def scaled(self, scales: Array) -> "Form":
+        """With its rows and its columns multiplied by these."""
+        placed, levels = self.to_slots(scales[:, None]), list(self.levels)
+        for leaves in levels[:1]:
+            rows, cols = leaves.row_bases * placed, leaves.col_bases * placed
+            levels[0] = attrs.evolve(leaves, row_bases=rows, col_bases=cols)
+        return Form(self.order, self.diagonal * placed * transposed(placed), tuple(levels))
+
+    def main_diagonal(self) -> Array:
+        return self.from_slots(self.diagonal.diagonal(axis1=1, axis2=2)[:, :, None])[:, 0]
 
     def to_slots(self, x: Array) -> Array:
         placed: Array = x.take(self.slots, axis=0)
@@ -208,7 +228,7 @@ class Form:
     @functools.cached_property
     def norm(self) -> float:
         """The Frobenius norm, through the triangular factors of the full bases."""
-        parts = [stack_norm(self.diagonal)]
+        parts = [self._leaf_norm]
         rows = cols = None
         for level in self.levels:
             if level.couplings.size == 0:

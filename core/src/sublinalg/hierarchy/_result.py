@@ -1,9 +1,9 @@
 """`Hierarchical`: a square matrix held in HSS form."""
 
-import contextlib
 import functools
 import math
 import numbers
+import reprlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -17,16 +17,17 @@ from sublinalg import linalg
 from sublinalg._base.errors import AccuracyWarning, InputError
 from sublinalg._base.indexing import expand, select
 from sublinalg._base.types import Array, DType, Indices, numeric_array, operand, working_dtype
+from sublinalg._runs.arguments import Argument, seed_from
 from sublinalg._runs.report import Report
-from sublinalg.hierarchy._cholesky import Cholesky
+from sublinalg.hierarchy._factors import Factors
 from sublinalg.hierarchy._form import Form, Level
 from sublinalg.hierarchy._singularity import SingularError, singular_value_bounds
-from sublinalg.hierarchy._ulv import ULV
 from sublinalg.linalg._norms import HEADROOM, all_finite
 from sublinalg.results._operator import OperatorResult
 
 # The error is spread over many singular values, so it moves one by far less than its norm.
 _ERROR_IN_ONE_DIRECTION = 0.25
+_NOTABLE_SOLVE_ERROR, _NOTABLE_LOGDET_ERROR = 0.03, 0.5
 
 
 class Hierarchical(OperatorResult):
@@ -73,20 +74,51 @@ class Hierarchical(OperatorResult):
             InputError: The matrix is singular, to rounding or to within the error of compression.
 
         Warns:
-            AccuracyWarning: The compression is too crude for x to say much about the original.
+            AccuracyWarning: `solve_error` is above 3%.
         """
         x = self._solve(b)
-        self._require_accuracy()
+        self._require_accuracy("The solution, relatively,", self.solve_error, _NOTABLE_SOLVE_ERROR)
         return x
 
     def slogdet(self) -> tuple[Any, float]:
         """The determinant's sign, or its phase if complex, and the logarithm of its modulus.
 
-        It raises and warns as `solve` does.
+        It raises as `solve` does, and warns if `logdet_error` is above 0.5.
         """
         phase, logarithm = self._factors[0].slogdet()
-        self._require_accuracy()
+        self._require_accuracy("The log determinant", self.logdet_error, _NOTABLE_LOGDET_ERROR)
         return (phase if self._dtype.kind == "c" else float(round(phase.real))), logarithm
+
+    @property
+    def solve_error(self) -> float:
+        """About how far a solution may be from that for the original matrix, relatively.
+
+        It is what compression and rounding may move a singular value by, over the least one. It
+        factors the matrix, and leaves out the compression's share if there was no check.
+        """
+        factors, smallest, _ = self._factors
+        rounding = float(np.finfo(self._dtype).eps) * factors.form.norm
+        return (self._blur + _ERROR_IN_ONE_DIRECTION * rounding) / smallest
+
+    @property
+    def logdet_error(self) -> float:
+        """Likewise for the log determinant, absolutely, in which all directions' errors add up."""
+        return self.solve_error / _ERROR_IN_ONE_DIRECTION
+
+    def sample(self, size: int, rng: Any = None) -> Array:
+        """`size` rows, each drawn from N(0, H), in O(n rank) flops. H must be positive definite."""
+        count, factors = Argument(int, "").read("size", size), self._factors[0]
+        if not factors.is_definite:
+            raise InputError(
+                "Only a positive definite matrix is a covariance. Add a nugget with .shift(alpha)."
+            )
+        self._require_accuracy("A variance, relatively,", self.solve_error, _NOTABLE_SOLVE_ERROR)
+        is_complex = self._dtype.kind == "c"
+        shape = self._form.slots.size, count * (1 + is_complex)
+        z = np.random.default_rng(seed_from(rng)).standard_normal(
+            shape, np.finfo(self._dtype).dtype
+        )
+        return factors.coloured(z.view(self._dtype) * (0.5**0.5 if is_complex else 1)).T
 
     def preconditioner(self) -> "LinearOperator[Any]":
         """`solve` as an operator, for the `M` of SciPy's iterative solvers, however crude H is."""
@@ -102,17 +134,10 @@ class Hierarchical(OperatorResult):
         )
         return solver
 
-    def shift(self, alpha: complex) -> "Hierarchical":
-        """`H + alpha I`, which shares the compressed blocks. Its report has the error rescaled."""
-        alpha = alpha.item() if isinstance(alpha, np.ndarray) and alpha.ndim == 0 else alpha
-        if not isinstance(alpha, numbers.Complex) or isinstance(alpha, bool):
-            raise InputError(f"alpha must be a number, not {alpha!r}.")
-        dtype = np.result_type(self._dtype, np.complex64 if np.iscomplexobj(alpha) else np.float32)
-        limit = float(np.finfo(dtype).max) / (HEADROOM * self.shape[0])
-        size = abs(alpha) if isinstance(alpha, numbers.Rational) else np.abs(complex(alpha))
-        if not size < limit:
-            raise InputError(f"alpha is not finite, or too large for {dtype}. Scale it.")
-        form = self._form.shifted(np.array(alpha, dtype))
+    def shift(self, alpha: ArrayLike) -> "Hierarchical":
+        """`H + alpha I`, for a number or one for each row. It shares the compressed blocks, and its
+        report has the error rescaled."""
+        form = self._form.shifted(self._numbers(alpha, "alpha", vector=True))
         report = attrs.evolve(self._report, task=None, interval=None)
         if report.error:
             error = report.error * self.norm() / form.norm if form.norm else math.inf
@@ -153,7 +178,37 @@ class Hierarchical(OperatorResult):
     def dot(self, x: Any) -> Any:
         if isinstance(x, np.ndarray | list | tuple) or hasattr(x, "toarray"):
             return self._apply(self._form.multiply, x)
-        return super().dot(x)
+        return self._times(x) if np.isscalar(x) else super().dot(x)
+
+    def __rmul__(self, x: Any) -> Any:
+        return self._times(x) if np.isscalar(x) else super().__rmul__(x)
+
+    def __truediv__(self, x: Any) -> Any:
+        return self._times(1 / x) if np.isscalar(x) else super().__truediv__(x)
+
+    def __neg__(self) -> Any:
+        return self._times(-1)
+
+    def _times(self, x: Any) -> "Hierarchical":
+        form = self._form.times(self._numbers(x, "The factor", vector=False))
+        form.validate()
+        return self._like(form, self._report._derived())
+
+    def _numbers(self, values: Any, name: str, *, vector: bool) -> Array:
+        """In this matrix's precision."""
+        n = self.shape[0]
+        values = values.item() if isinstance(values, np.ndarray) and values.ndim == 0 else values
+        if isinstance(values, numbers.Complex) and not isinstance(values, bool):
+            size = abs(values) if isinstance(values, numbers.Rational) else np.abs(complex(values))
+        elif vector and np.shape(values) == (n,) and np.asarray(values).dtype.kind in "iufc":
+            size = np.abs(values).max()
+        else:
+            each = f", or one for each of {n} rows" * vector
+            raise InputError(f"{name} must be a number{each}, not {reprlib.repr(values)}.")
+        dtype = np.result_type(self._dtype, np.complex64 if np.iscomplexobj(values) else np.float32)
+        if not size < float(np.finfo(dtype).max) / (HEADROOM * n):
+            raise InputError(f"{name} is not finite, or too large for {dtype}. Scale it.")
+        return np.array(values, dtype)
 
     def _adopt(self, form: Form, report: Report) -> None:
         self._form, self._report = form, report
@@ -166,20 +221,17 @@ class Hierarchical(OperatorResult):
         return result
 
     @functools.cached_property
-    def _factors(self) -> tuple[ULV | Cholesky, float, float]:
+    def _factors(self) -> tuple[Factors, float, float]:
         """The factorization, and bounds on the smallest and the largest singular value."""
-        factors: ULV | Cholesky | None = None
-        with contextlib.suppress(np.linalg.LinAlgError):
-            factors = Cholesky(self._form)
-        factors = factors or ULV(self._form)
-        return factors, *singular_value_bounds(self._form, factors, self._blur)
+        factors = Factors(self._form)
+        return factors, *singular_value_bounds(factors, self._blur)
 
     @property
     def _blur(self) -> float:
         """How far compression may have moved a singular value."""
         return _ERROR_IN_ONE_DIRECTION * (self._report.error or 0) * self.norm()
 
-    def _require_accuracy(self) -> None:
+    def _require_accuracy(self, what: str, error: float, notable: float) -> None:
         if self._report.error is None and self._within_tol_of_singular:
             warnings.warn(
                 "The result may be far from that for the original matrix: its smallest singular "
@@ -189,6 +241,13 @@ class Hierarchical(OperatorResult):
             )
         _, smallest, largest = self._factors
         if smallest > self._blur:
+            if error > notable and self._blur > float(np.finfo(self._dtype).eps) * self.norm():
+                warnings.warn(
+                    f"{what} may be {error:.2g} off that for the original matrix, whose smallest "
+                    "singular value is near the error of compression. Use a smaller `tol`.",
+                    AccuracyWarning,
+                    stacklevel=3,
+                )
             return
         cause = (
             f"its smallest singular value, at most {smallest:.1e}, is below the error of "
@@ -210,7 +269,7 @@ class Hierarchical(OperatorResult):
     def _within_tol_of_singular(self) -> bool:
         """For want of a check. `tol` only bounds the error, so this is grounds for no refusal."""
         blur = _ERROR_IN_ONE_DIRECTION * (self._report.tol or 0) * self.norm()
-        return blur > 0 and singular_value_bounds(self._form, self._factors[0], blur)[0] <= blur
+        return blur > 0 and singular_value_bounds(self._factors[0], blur)[0] <= blur
 
     def _solve(self, b: ArrayLike) -> Array:
         def divide(block: Array) -> Array:

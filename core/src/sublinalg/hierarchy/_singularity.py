@@ -7,9 +7,7 @@ import numpy as np
 from sublinalg import linalg
 from sublinalg._base.errors import InputError
 from sublinalg._base.types import Array
-from sublinalg.hierarchy._cholesky import Cholesky
-from sublinalg.hierarchy._form import Form
-from sublinalg.hierarchy._ulv import ULV
+from sublinalg.hierarchy._factors import Factors
 
 _PROBES = 2  # one may happen to lie nearly across the weakest direction
 _CLEARANCE = 100  # two probes underrate a direction by that much with probability 1e-4
@@ -19,13 +17,14 @@ class SingularError(InputError, np.linalg.LinAlgError):
     """It is also what callers of NumPy's and SciPy's solvers are used to catching."""
 
 
-def singular_value_bounds(form: Form, factors: ULV | Cholesky, blur: float) -> tuple[float, float]:
+def singular_value_bounds(factors: Factors, blur: float) -> tuple[float, float]:
     """An upper bound on the least singular value, and an estimate of the largest.
 
     Pivots alone need not reveal a singular matrix, so this uses inverse iteration. It stops after
     one step if that leaves the bound well clear of rounding and of `blur`. Raises
     `SingularError` if the condition number is beyond the precision.
     """
+    form = factors.form
     dtype = form.diagonal.dtype
     rounding = linalg.Rounding.NOISE * float(np.finfo(dtype).eps)
     n, smallest, largest = len(form.order), 0.0, form.norm
@@ -50,10 +49,10 @@ def singular_value_bounds(form: Form, factors: ULV | Cholesky, blur: float) -> t
     return smallest, largest
 
 
-def _inverse_step(factors: ULV | Cholesky, x: Array, scale: float) -> tuple[Array, float]:
+def _inverse_step(factors: Factors, x: Array, scale: float) -> tuple[Array, float]:
     """H^-1 x, to some scale, and the bound that its growth gives; 0 if it overflows."""
     scale = math.sqrt(scale)
     with np.errstate(over="ignore", invalid="ignore"):
-        solved = factors.solve(x / linalg.norm(x) * scale)
+        solved = factors.solve_scaled(x / linalg.norm(x) * scale)
         growth = linalg.norm(solved)
     return solved, scale / growth if 0 < growth < math.inf else 0.0

@@ -53,6 +53,8 @@ class _Step:
 class ULV:
     """O(n k^2) flops to factor, and O(n k) for each right-hand side, with leaves of O(k)."""
 
+    is_definite = False
+
     def __init__(self, form: Form) -> None:
         self._form = form
         self._steps: list[_Step] = []

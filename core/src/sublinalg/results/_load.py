@@ -17,7 +17,7 @@ from sublinalg.results._result import results
 _DAMAGE = (
     AttributeError,
     EOFError,
-    KeyError,
+    LookupError,
     OverflowError,
     RuntimeError,
     SyntaxError,

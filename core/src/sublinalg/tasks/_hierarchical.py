@@ -14,15 +14,21 @@ from sublinalg._base.points import as_points
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._runs.arguments import RANK, TOL, Argument
 from sublinalg.hierarchy import Hierarchical, HierarchicalCompressor, Request
+from sublinalg.hierarchy._factors import LEAST_DENSE
 from sublinalg.hierarchy._tree import cluster_order
 from sublinalg.protocols import ErrorEstimate, ErrorEstimator
-from sublinalg.tasks._check import Check
+from sublinalg.tasks._check import Check, affords_pass
+from sublinalg.tasks._diagonal import default_tol, loosest_tol, without_peaks
 from sublinalg.tasks._seams import Seams
 from sublinalg.tasks._task import Task
 
-_DEFAULT_TOL = {64: 1e-10, 32: 1e-5}  # by bits; two thirds of the digits, as a solve loses some
+_MOST_CHECKED = 2**26  # entries of a function; a determinant depends on each one
 _DEFAULT_NUMBERS_PER_ROW = 4096  # room for leaves of 512 rows and the levels above them
-_LEAST_DEFAULT = 2**31  # bytes; so that 8,000 rows fit even if nothing compresses
+_LEAST_DEFAULT = 2**32  # bytes; so that 15,000 rows fit even if nothing compresses
+_OTHER_WAYS = (
+    "For a kernel in two or three dimensions, `multipole` suits; for a very smooth one, "
+    "approximate(algorithm='pivoted-cholesky')."
+)
 _LEAST_NUMBERS_PER_ROW = 64  # for leaves of 8 rows
 
 
@@ -41,17 +47,19 @@ def hierarchical(
 
     Args:
         A: Anything `as_matrix` takes.
-        tol: The relative Frobenius error to reach. With neither `rank` nor `tol`, 1e-10, or 1e-5
-            in single precision.
+        tol: The relative Frobenius error to reach. With neither `rank` nor `tol`, one that is a
+            millionth of the noise on the diagonal, between 1e-14 and 1e-10; or 1e-5 in single
+            precision.
         points: A point for each index, such that groups of points that lie apart meet in blocks
             of low rank. By default the matrix's own, if it has any; otherwise nearby indices
             must be such groups.
-        compressor: A name, mapping or object. The default, "hss", repairs what the check finds.
+        compressor: A name, mapping or object. The default, "hss", repairs what the check finds, and
+            keeps the matrix dense if it sees that the ranks would be large.
         check: As in `approximate`. One that samples also reads where close points are separated.
         rng: Anything `numpy.random.default_rng` takes.
         rank: The largest rank that a block may have.
         memory: The budget for the result and its factorization, at which growing ranks are cut
-            off. By default 4096 numbers for each row and at least 2 GiB, but no more than half of
+            off. By default 4096 numbers for each row and at least 4 GiB, but no more than half of
             the machine's memory.
 
     Warns:
@@ -83,20 +91,28 @@ class Compress(Task):
             fault = f"A hierarchical matrix is square, and this one is {n} x {width}."
             raise InputError(f"{fault} Use `approximate`.")
         self.memory = _budget(self.memory, n, dtype.itemsize)
+        self._whole, (view, self._excess) = self.matrix, without_peaks(self.matrix)
+        if self._excess is not None:
+            super().prepare(view)
         points = points.to_dense() if isinstance(points, Matrix) else points
         located = self.matrix.points if points is None else as_points(points, n)
-        if self.given["tol"] is None and self.given["rank"] is None:
-            self.given["tol"] = _DEFAULT_TOL[np.finfo(dtype).bits]
+        order = np.arange(n) if located is None else cluster_order(located)
+        self._is_default = self.given["tol"] is None and self.given["rank"] is None
+        if self._is_default:
+            self.given["tol"] = default_tol(self.matrix, order)
         self.goal = Request(
             rank=self.given["rank"],
             tol=self.given["tol"],
-            order=np.arange(n) if located is None else cluster_order(located),
+            order=order,
             points=located,
             capacity=self.memory // dtype.itemsize,
         )
         self._seams = Seams(self.matrix, located)
         assert self.matrix._log is not None
         self.matrix._log.reorder(self.goal.order)
+
+    def affords_pass(self) -> bool:
+        return self.matrix.shape[0] ** 2 <= _MOST_CHECKED or affords_pass(self._whole)
 
     def solve(self, check: Check | None, rng: np.random.Generator) -> Hierarchical:
         result = self.method.compress(self.matrix, attrs.evolve(self.goal, check=check), rng)
@@ -110,6 +126,20 @@ class Compress(Task):
         estimate: ErrorEstimate = super().examine(check, answer)
         return self._seams.raised(estimate, answer) if answer.ranks and check.samples else estimate
 
+    def describe(self, answer: Hierarchical, estimate: Any) -> dict[str, Any]:
+        fields = super().describe(answer, estimate)
+        if estimate is not None and self._is_default:  # solves warn for themselves
+            fields["converged"] = bool(estimate.error <= loosest_tol(self.matrix))
+        is_dense = not answer.ranks and answer.shape[0] >= LEAST_DENSE
+        return fields | ({"method": "dense"} if is_dense else {})
+
+    def finish(self, answer: Hierarchical, report: Any) -> Hierarchical:
+        result = answer.with_report(report)
+        if self._excess is None:
+            return result
+        result = result.shift(self._excess)
+        return result.with_report(attrs.evolve(report, error=result.report.error, interval=None))
+
     def _over_budget(self, answer: Hierarchical) -> str | None:
         if not _reached_budget(answer, self.goal):
             return None
@@ -121,7 +151,7 @@ class Compress(Task):
             cause = "entries that are noisy, or oscillate quickly. Raise"
         return (
             f"The ranks grew until the memory budget of {format_bytes(self.memory or 0)} "
-            f"stopped them. The likely cause is {cause} `tol` or `memory`."
+            f"stopped them. The likely cause is {cause} `tol` or `memory`. {_OTHER_WAYS}"
         )
 
 

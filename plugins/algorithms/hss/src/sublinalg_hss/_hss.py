@@ -8,6 +8,7 @@ import numpy as np
 from sublinalg import Hierarchical, Matrix, linalg, options
 from sublinalg.hierarchy import Request
 from sublinalg.protocols import Array, ErrorEstimate
+from sublinalg_hss._forecast import top_rank
 from sublinalg_hss._leaves import Leaves, read_leaves
 from sublinalg_hss._outside import coordinates
 from sublinalg_hss._survey import survey
@@ -15,6 +16,10 @@ from sublinalg_hss._sweep import Plan, Sweep
 
 _FIRST_WIDTH = 4
 _REPAIRS = 3
+_DENSE_COPIES = 2.1
+_DENSE_RANK_SHARE = 1 / 12  # of the rows; from such a rank, a dense factorization is quicker
+# At so many times the rank that the budget allows, a crude result is given at once.
+_HOPELESS, _HOPELESS_RANK = 2, 32
 _SUSPECTS, _SUSPECTS_AT_ONCE = 64, 8
 _MOST_ROWS_TO_READ_WHOLE = 2**14
 
@@ -30,7 +35,9 @@ class HSS:
     in two or more dimensions the fresh one holds the nearest neighbours of the node's points.
     Leaves have at most `leaf_size` rows, and are doubled while they do not compress. With
     `repair`, what the check finds wrong joins all samples, up to three times; the last time, a
-    matrix of at most 16,384 rows is read whole.
+    matrix of at most 16,384 rows is read whole. With `repair` too, two small nodes foretell the
+    ranks. If those would be large, the matrix is kept dense; or if that does not fit, a crude form
+    comes at once.
 
     At rank k it reads O(n (leaf_size + k + log n)) entries, and takes O(k) flops for each. It
     needs blocks between separate groups of points to have low rank, and misses a large entry that
@@ -47,17 +54,31 @@ class HSS:
         if not self.repair:
             return "Raise `tol`, or use the default compressor, which repairs its result."
         if request.points is not None:
-            return "Repair did not get there: large entries join distant points. Raise `tol`."
+            return (
+                "Large entries join distant points, or the ranks would exceed the memory budget. "
+                "Raise `tol` or `memory`. For a kernel in two or three dimensions, `multipole` "
+                "suits; for a very smooth one, approximate(algorithm='pivoted-cholesky')."
+            )
         return (
             "Repair did not get there. The likely cause is rows that are not ordered by position: "
-            "give their `points`, or raise `tol`."
+            "give their `points`, or raise `tol` or `memory`."
         )
 
     def compress(self, matrix: Matrix, request: Request, rng: np.random.Generator) -> Hierarchical:
+        n, places = matrix.shape[0], coordinates(request.points, matrix.shape[0])
+        if self.repair and request.rank is None and matrix.traits.cheap_entries:
+            fits, affordable = (
+                _DENSE_COPIES * n * n <= request.capacity,
+                request.affordable_rank(2, []),
+            )
+            enough = n * _DENSE_RANK_SHARE if fits else _HOPELESS * affordable
+            if top_rank(matrix, request, places, enough, rng.spawn(1)[0]) > enough:
+                if fits:
+                    return Hierarchical(np.arange(n), matrix.to_dense()[None], [])
+                request = attrs.evolve(request, rank=_HOPELESS_RANK)
         leaves = read_leaves(matrix, request, self.leaf_size)
         if leaves.depth == 0:
             return Hierarchical(request.order, leaves.diagonal, [])
-        places = coordinates(request.points, matrix.shape[0])
         tol = request.tol or 0.0
         norm, symmetry = survey(matrix, leaves, places, tol, rng)
         nothing = np.zeros(0, np.intp)

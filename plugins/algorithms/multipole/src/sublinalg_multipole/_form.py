@@ -154,6 +154,9 @@ class Form:
                 (starts >= 0) & (starts < stops) & (stops <= [len(rows.lines), len(cols.lines)])
             ).all()
             and (form.stored.ndim, form.stored.dtype.char in "fdFD") == (1, True)
+            and all(
+                np.can_cast(one.weights, form.stored.dtype, "same_kind") for one in (rows, cols)
+            )
             and len(form.stored) in form.strips[1]
         )
         if not is_sound:

@@ -70,7 +70,8 @@ class PrincipalComponents(Result):
         shapes = self.components.shape, self.scores.shape[1:], self.scale.shape
         if len(count) != 1 or not sample or shapes != ((*count, *sample), count, sample):
             raise ValueError("its arrays do not suit each other")
-        if any(getattr(self, name).dtype.kind not in "fc" for name in _ARRAYS):
+        kinds = (getattr(self, name).dtype.kind for name in _ARRAYS)
+        if not set(kinds) <= set("fc") or np.iscomplexobj(self.explained_variance):
             raise ValueError("its arrays do not hold numbers")
         for labels, size in zip((self.row_labels, self.col_labels), self.shape, strict=True):
             if labels is not None and labels.shape != (size,):

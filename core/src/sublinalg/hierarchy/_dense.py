@@ -1,0 +1,66 @@
+"""LAPACK's factorizations, for a form that is one large block."""
+
+import numpy as np
+import scipy.linalg
+
+from sublinalg import linalg
+from sublinalg._base.types import Array
+from sublinalg.linalg._products import lapack
+
+
+class Dense:
+    """Cholesky's if the block is positive definite, and otherwise LU with partial pivoting."""
+
+    def __init__(self, block: Array) -> None:
+        # LAPACK gets the transpose if that is what lies in its order.
+        self._turned = not block.flags.f_contiguous
+        own = block.T if self._turned else block
+        self._factor, self._swaps, failed = own.copy("F"), None, True
+        if _is_hermitian(own):
+            failed = lapack("potrf", own)(self._factor, lower=True, overwrite_a=True, clean=False)[
+                1
+            ]
+            if failed:
+                self._factor[...] = own
+        if failed:
+            self._swaps = lapack("getrf", own)(self._factor, overwrite_a=True)[1]
+        self.is_definite = not failed
+
+    @property
+    def smallest_pivot(self) -> float:
+        return float(np.abs(self._factor.diagonal()).min()) ** (1 + self.is_definite)
+
+    def slogdet(self) -> tuple[complex, float]:
+        pivots = self._factor.diagonal()
+        logarithm = float(np.log(np.abs(pivots), dtype=np.float64).sum())
+        if self._swaps is None:
+            return 1 + 0j, 2 * logarithm
+        turns = np.count_nonzero(self._swaps != np.arange(len(pivots)))
+        phase = complex(np.prod(np.sign(pivots), dtype=complex)) * (-1) ** int(turns)
+        return phase / abs(phase), logarithm
+
+    def solve(self, b: Array) -> Array:
+        if self._swaps is not None:
+            factors = self._factor, self._swaps
+            return scipy.linalg.lu_solve(
+                factors, b, trans=1 if self._turned else 0, check_finite=False
+            )
+        x = scipy.linalg.cho_solve(
+            (self._factor, True), b.conj() if self._turned else b, check_finite=False
+        )
+        return np.asarray(x.conj() if self._turned else x)
+
+    def whitened(self, z: Array) -> Array:
+        """R^-1 z, where R^H R is the block."""
+        x = scipy.linalg.solve_triangular(
+            self._factor, z, trans="C", lower=True, check_finite=False
+        )
+        return np.asarray(x.conj() if self._turned else x)
+
+
+def _is_hermitian(block: Array) -> bool:
+    """To rounding, by two products, which take far less than a comparison across the diagonal."""
+    x = np.random.default_rng(0).standard_normal((len(block), 1)).astype(block.dtype)
+    image, other = linalg.multiply(block, x), linalg.adjoint_multiply(block, x)
+    level = linalg.Rounding.USUAL * float(np.finfo(block.dtype).eps)
+    return linalg.norm(image - other) <= level * linalg.norm(image)
