@@ -99,4 +99,4 @@ def co2():
     from statsmodels.datasets import co2
 
     series = co2.load().data["co2"].dropna()
-    return 1970 + series.index.to_numpy("M8[D]").astype(float) / 365.25, series.to_numpy()
+    return (series.index.year + series.index.day_of_year / 365.25).to_numpy(), series.to_numpy()

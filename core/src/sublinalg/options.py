@@ -8,11 +8,17 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
+from sublinalg._base.budget import parse_bytes
 from sublinalg._base.errors import InputError, suggest
 
-__all__ = ["boolean", "choice", "integer", "number", "suggest"]
+__all__ = ["boolean", "choice", "integer", "number", "size_in_bytes", "suggest"]
 
 _Validator: TypeAlias = Callable[[object, "attrs.Attribute[Any]", Any], None]
+
+
+def size_in_bytes(memory: object) -> int:
+    """A number of bytes, or a size such as "2GB", as the tasks read their `memory`."""
+    return parse_bytes(memory)
 
 
 def boolean() -> _Validator:

@@ -184,7 +184,7 @@ class Hierarchical(OperatorResult):
         return self._times(x) if np.isscalar(x) else super().__rmul__(x)
 
     def __truediv__(self, x: Any) -> Any:
-        return self._times(1 / x) if np.isscalar(x) else super().__truediv__(x)
+        return self._times(1 / x) if isinstance(x, numbers.Complex) else super().__truediv__(x)
 
     def __neg__(self) -> Any:
         return self._times(-1)
@@ -198,6 +198,7 @@ class Hierarchical(OperatorResult):
         """In this matrix's precision."""
         n = self.shape[0]
         values = values.item() if isinstance(values, np.ndarray) and values.ndim == 0 else values
+        size: Any
         if isinstance(values, numbers.Complex) and not isinstance(values, bool):
             size = abs(values) if isinstance(values, numbers.Rational) else np.abs(complex(values))
         elif vector and np.shape(values) == (n,) and np.asarray(values).dtype.kind in "iufc":

@@ -38,7 +38,7 @@ def default_tol(matrix: Matrix, order: Array) -> float:
 
 
 def without_peaks(matrix: Matrix) -> tuple[Matrix, Array | None]:
-    """The matrix with its huge diagonal entries cut down, lest they set the scale; and the excess."""
+    """The matrix with huge diagonal entries cut down, lest they set the scale; and the excess."""
     diagonal = _diagonal_of(matrix)
     if diagonal is None:
         return matrix, None

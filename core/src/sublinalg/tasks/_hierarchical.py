@@ -91,12 +91,15 @@ class Compress(Task):
             fault = f"A hierarchical matrix is square, and this one is {n} x {width}."
             raise InputError(f"{fault} Use `approximate`.")
         self.memory = _budget(self.memory, n, dtype.itemsize)
-        self._whole, (view, self._excess) = self.matrix, without_peaks(self.matrix)
-        if self._excess is not None:
-            super().prepare(view)
         points = points.to_dense() if isinstance(points, Matrix) else points
         located = self.matrix.points if points is None else as_points(points, n)
         order = np.arange(n) if located is None else cluster_order(located)
+        assert self.matrix._log is not None
+        self.matrix._log.reorder(order)
+        self._whole, (view, self._excess) = self.matrix, without_peaks(self.matrix)
+        if self._excess is not None:
+            super().prepare(view)
+            self.matrix._log.reorder(order)
         self._is_default = self.given["tol"] is None and self.given["rank"] is None
         if self._is_default:
             self.given["tol"] = default_tol(self.matrix, order)
@@ -108,8 +111,6 @@ class Compress(Task):
             capacity=self.memory // dtype.itemsize,
         )
         self._seams = Seams(self.matrix, located)
-        assert self.matrix._log is not None
-        self.matrix._log.reorder(self.goal.order)
 
     def affords_pass(self) -> bool:
         return self.matrix.shape[0] ** 2 <= _MOST_CHECKED or affords_pass(self._whole)

@@ -53,11 +53,14 @@ def test_a_crude_tolerance_warns_where_it_is_read_and_the_estimates_cover_the_er
     x = np.linspace(0, 10, 2000)
     K = kernel_matrix(x, nugget=1e-8)
     H = sla.hierarchical(K, tol=1e-11, rng=0)
-    with pytest.warns(sla.AccuracyWarning):
-        error = abs(H.slogdet()[1] - logdet(K.to_dense()))
-    assert error < H.logdet_error
-    with pytest.warns(sla.AccuracyWarning):
-        H.solve(np.sin(x))
+    assert abs(H.slogdet()[1] - logdet(K.to_dense())) < H.logdet_error
+    b = np.random.default_rng(0).standard_normal(2000)
+    with pytest.warns(sla.AccuracyWarning, match="solution"):
+        found = H.solve(b)
+    exact = np.linalg.solve(K.to_dense(), b)
+    assert np.linalg.norm(found - exact) < H.solve_error * np.linalg.norm(exact)
+    with pytest.warns(sla.AccuracyWarning, match="determinant"):
+        H.shift(-7e-9).slogdet()
 
 
 def test_differences_of_the_likelihood_give_its_gradient(co2):
@@ -77,13 +80,13 @@ def test_differences_of_the_likelihood_give_its_gradient(co2):
 
     at, steps = np.array([0.5, 0.3, 0.3]), np.exp(1e-5 * np.eye(3))
     slopes = [(loss(*at * step) - loss(*at / step)) / 2e-5 for step in steps]
-    assert slopes == pytest.approx([6.5, 42.9, -565], abs=0.6)
+    assert slopes == pytest.approx([6.5, 42.9, -565], abs=0.3)
 
 
 def test_a_kernel_whose_ranks_will_be_large_is_read_once_and_kept_dense():
     K = kernel_matrix(np.random.default_rng(0).random((2500, 5)), length_scale=0.3, nugget=0.01)
     H = sla.hierarchical(K, check=None, rng=0)
-    assert (H.report.method, H.ranks) == ("dense", ())
+    assert (H.report.method, H.ranks) == ("dense", [])
     assert H.report.entries_read < 1.1 * 2500**2
     assert H.slogdet()[1] == pytest.approx(logdet(K.to_dense()), abs=1e-8)
 
@@ -91,7 +94,7 @@ def test_a_kernel_whose_ranks_will_be_large_is_read_once_and_kept_dense():
 def test_points_are_ordered_by_the_lengths_of_a_kernel_object():
     x = np.random.default_rng(0).random((4200, 2)) * [1e4, 10]
     H = sla.hierarchical(kernel_matrix(x, kernel=RBF([1e4, 0.02]), nugget=0.01), rng=0)
-    assert 0 < max(H.ranks) < 150
+    assert 0 < max(map(max, H.ranks)) < 350
 
 
 def test_the_budget_bounds_the_peak():

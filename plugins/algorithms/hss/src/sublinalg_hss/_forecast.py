@@ -17,7 +17,7 @@ _ROWS = 4
 def top_rank(
     matrix: Matrix, request: Request, places: Array, enough: float, rng: np.random.Generator
 ) -> float:
-    """Ranks are taken to grow as a power of a node's size. Anything up to `enough` may come as 0."""
+    """Ranks are taken to grow as a power of a node's size. One up to `enough` may come as 0."""
     n, order = matrix.shape[0], request.order
     parts = 2 ** max(math.ceil(math.log2(n / _LARGEST_NODE)), 4)
     if n < parts * _SMALLEST_NODE or request.tol is None:

@@ -66,16 +66,14 @@ class HSS:
 
     def compress(self, matrix: Matrix, request: Request, rng: np.random.Generator) -> Hierarchical:
         n, places = matrix.shape[0], coordinates(request.points, matrix.shape[0])
+        is_hopeless = False
         if self.repair and request.rank is None and matrix.traits.cheap_entries:
-            fits, affordable = (
-                _DENSE_COPIES * n * n <= request.capacity,
-                request.affordable_rank(2, []),
-            )
-            enough = n * _DENSE_RANK_SHARE if fits else _HOPELESS * affordable
-            if top_rank(matrix, request, places, enough, rng.spawn(1)[0]) > enough:
-                if fits:
-                    return Hierarchical(np.arange(n), matrix.to_dense()[None], [])
-                request = attrs.evolve(request, rank=_HOPELESS_RANK)
+            fits = _DENSE_COPIES * n * n <= request.capacity
+            enough = n * _DENSE_RANK_SHARE if fits else _HOPELESS * request.affordable_rank(2, [])
+            is_hopeless = top_rank(matrix, request, places, enough, rng.spawn(1)[0]) > enough
+            if is_hopeless and fits:
+                return Hierarchical(np.arange(n), matrix.to_dense()[None], [])
+            request = attrs.evolve(request, rank=_HOPELESS_RANK) if is_hopeless else request
         leaves = read_leaves(matrix, request, self.leaf_size)
         if leaves.depth == 0:
             return Hierarchical(request.order, leaves.diagonal, [])
@@ -88,13 +86,14 @@ class HSS:
             symmetry=symmetry,
             width=_FIRST_WIDTH,
             suspects=(nothing, nothing),
+            is_hasty=is_hopeless,
         )
         sweep = Sweep(matrix, request, leaves, places, plan, rng)
         while (larger := _doubled(leaves, request)) and not sweep.leaves_compress():
             leaves = read_leaves(matrix, request, larger)
             sweep = Sweep(matrix, request, leaves, places, plan, rng)
         best = sweep.run()
-        if not self.repair or request.check is None or request.tol is None:
+        if not self.repair or request.check is None or request.tol is None or is_hopeless:
             return best
 
         attainable = max(tol, linalg.Rounding.UNATTAINABLE * float(np.finfo(matrix.dtype).eps))

@@ -17,6 +17,7 @@ from sublinalg_hss._survey import Symmetry
 _FIT_MARGIN = 3  # a fit aims this far below its share, since fresh entries agree less well
 _MOST_WIDTH_PER_LINE = 16
 _PILOT_LEAVES = 4
+_BATCHES_HELD = 16  # one for each doubling of a sample, and their copies
 _WORTHWHILE_RANK = 0.7  # of a leaf's size
 
 
@@ -31,6 +32,8 @@ class Plan:
     """Of the first samples; see `Outside`."""
     suspects: tuple[Array, Array]
     """Rows and columns that every sample includes."""
+    is_hasty: bool = False
+    """Whether the tolerance is known to be out of reach, so that no fit is tested."""
 
 
 class Sweep:
@@ -46,6 +49,7 @@ class Sweep:
         self._matrix, self._request, self._leaves = matrix, request, leaves
         self._coordinates, self._plan, self._rng = coordinates, plan, rng
         self._width = plan.width
+        self._batch = min(BATCH_ENTRIES, request.capacity // _BATCHES_HELD)
         # Each level's rows and columns add their errors in squares.
         self._allowance = plan.tol / math.sqrt(2 * leaves.depth)
         self._homes = leaves.homes()
@@ -114,7 +118,7 @@ class Sweep:
             if axis == 0:
                 left = (2 * count - start) / (2 * len(self._leaves.indices))
                 hooks.notify(hooks.Progress(stage="compressing", fraction=1 - left))
-            step = max(BATCH_ENTRIES // (size * outside.count(2 * self._width)), 1)
+            step = max(self._batch // (size * outside.count(2 * self._width)), 1)
             nodes = np.arange(start, min(start + min(step, count // 2), count))
             batches.append(self._fit_nodes(nodes, own, outside, near, axis, cap))
             start += len(nodes)
@@ -133,12 +137,10 @@ class Sweep:
         count, size = own.indices.shape
         share = self._allowance / math.sqrt(count)
         fits = Fits(len(nodes), size, min(cap, size), self._matrix.dtype, count)
-        pending, width = np.arange(len(nodes)), self._width
-
-        first = width
+        first = self._width
         widest = max(_MOST_WIDTH_PER_LINE * max(size, self._plan.width), 2 * first)
 
-        def draw() -> Sample:
+        def draw(pending: Array, width: int) -> Sample:
             some = nodes[pending]
             lines = own.of(some)
             others = outside.sample(some, lines.indices, width, self._rng)
@@ -147,22 +149,24 @@ class Sweep:
                 others = others.joined(near.of(some))
             return self._read(lines, others.joined(self._suspects(some, count, 1 - axis)), axis)
 
-        if outside.is_small(width):
-            width = 1 << outside.total.bit_length()
-        sample = draw()
-        while True:
+        def settle(pending: Array, sample: Sample, width: int) -> None:
             reached = fits.fit(pending, sample, share / _FIT_MARGIN)
-            complete = outside.count(width) >= outside.total
-            if complete or width >= widest:
-                break
+            if outside.count(width) >= outside.total or width >= widest or self._plan.is_hasty:
+                return
             width *= 2
-            sample = draw()
-            failed = fits.residuals(pending, sample) > _FIT_MARGIN * reached
-            if not failed.any():
-                break
-            if 2 * np.count_nonzero(failed) > len(nodes) and width == 2 * self._width:
-                self._width = width
-            pending, sample = pending[failed], sample.of(failed)
+            step = max(self._batch // (size * outside.count(width)), 1)
+            for start in range(0, len(pending), step):
+                some, bars = pending[start : start + step], reached[start : start + step]
+                sample = draw(some, width)
+                failed = fits.residuals(some, sample) > _FIT_MARGIN * bars
+                if 2 * np.count_nonzero(failed) > len(nodes) and width == 2 * self._width:
+                    self._width = width
+                if failed.any():
+                    sample = sample.of(failed)
+                    settle(some[failed], sample, width)
+
+        width = 1 << outside.total.bit_length() if outside.is_small(first) else first
+        settle(np.arange(len(nodes)), draw(np.arange(len(nodes)), width), width)
         fits.trim()
         return fits
 

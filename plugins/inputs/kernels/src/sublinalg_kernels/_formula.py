@@ -26,12 +26,14 @@ class Term:
     """Whether one scale serves all coordinates."""
     on_sphere: bool = False
     at_zero: float | None = None
+    parameters: int = 0
+    """Further numbers, for the kernel's profile."""
 
     def write(self, pairs: Iterator[Pair], numbers: Iterator[Real]) -> Any:
         own = [next(pairs) for _ in range(self.width)]
         scales = [next(numbers) for _ in range(1 if self.is_round else self.width)]
         r = _Distance(self, own, scales)
-        value = self.kernel.profile(r)
+        value = self.kernel.profile(r, *itertools.islice(numbers, self.parameters))
         if not isinstance(value, Real | Complex):
             if not np.isscalar(value):
                 raise PluginError(f"{self.kernel!r} gave {value!r}, which is no function of r.")
@@ -64,7 +66,32 @@ class Combination:
         return self.operation(self.left.write(pairs, numbers), self.right.write(pairs, numbers))
 
 
-Formula: TypeAlias = Term | Multiple | Combination
+@attrs.frozen
+class Constant:
+    def write(self, pairs: Iterator[Pair], numbers: Iterator[Real]) -> Any:
+        return next(numbers)
+
+
+@attrs.frozen
+class Inner:
+    """The inner product of the two points."""
+
+    width: int
+
+    def write(self, pairs: Iterator[Pair], numbers: Iterator[Real]) -> Any:
+        return functools.reduce(np.add, (x * y for x, y in itertools.islice(pairs, self.width)))
+
+
+@attrs.frozen
+class Power:
+    base: "Formula"
+    exponent: float
+
+    def write(self, pairs: Iterator[Pair], numbers: Iterator[Real]) -> Any:
+        return self.base.write(pairs, numbers) ** self.exponent
+
+
+Formula: TypeAlias = Term | Multiple | Combination | Constant | Inner | Power
 
 
 def _squares(values: Sequence[Any]) -> Any:

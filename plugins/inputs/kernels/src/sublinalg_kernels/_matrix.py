@@ -15,6 +15,7 @@ from sublinalg_kernels._called import Called, Distance, takes_points
 from sublinalg_kernels._compiled import Compiled
 from sublinalg_kernels._formula import Term, nature_of
 from sublinalg_kernels._kernels import Kernel, kernels
+from sublinalg_kernels._learn import constant, part_of, slopes_of
 from sublinalg_kernels._space import Points, Space
 
 _BLOCK_ENTRIES = 2**21  # enough tiles to repay starting the threads
@@ -50,7 +51,8 @@ def kernel_matrix(
             diagonal. Elsewhere, coinciding points make them raise `InputError` when read.
         kernel: One of the registry `kernels`; or `f(r)`, applied to an array of scaled distances;
             or `f(X, Y)`, which maps two arrays of scaled points to their block, as scikit-learn's
-            kernels do. If such an object has `diag(X)`, that gives the diagonal without `y`.
+            kernels do. Their standard ones are compiled. If such an object has `diag(X)`, that
+            gives the diagonal without `y`.
         length_scale: The unit of distance, or one for each axis. For dates it is a `timedelta64`.
         nugget: Added to the diagonal: a number, or one for each point. It needs `y=None`.
         variance: A factor for all but the nugget.
@@ -141,12 +143,20 @@ def _of_function(
         raise InputError(
             "A function of two points has its own metric. Leave out metric and period."
         )
+    located = (_own_space(function, space) if of_points else space).located()
+    origin = _Origin(points, located, space.on_sphere)
+    rows = space.rows / space.lengths
+    cols = rows if is_own else space.cols / space.lengths
+    if not settings.skip_coincident and (part := part_of(function, rows)) is not None:
+        part = part if settings.variance == 1 else constant(settings.variance) * part
+        compiled = part.compiled(rows, cols, 0 if nugget is None else nugget, settings.threads)
+        return KernelMatrix._of_compiled(compiled, origin)
     plain = attrs.evolve(settings, threads=1)
     entries = Called(
         function=function,
         distances=None if of_points else _compiled(Distance(), space, plain),
-        rows=space.rows / space.lengths,
-        cols=space.cols / space.lengths,
+        rows=rows,
+        cols=cols,
         variance=settings.variance,
         skips_coincident=settings.skip_coincident,
         threads=settings.threads,
@@ -160,11 +170,38 @@ def _of_function(
     is_known = is_own and (has_diagonal or not of_points)
     return KernelMatrix._of_blocks(
         entries.block,
-        _Origin(points, space.located(), space.on_sphere),
+        origin,
         dtype=dtype,
         diagonal=functools.partial(_called_diagonal, entries) if is_known else None,
         hermitian=is_known and not is_complex,
     )
+
+
+def _own_space(function: Any, space: Space) -> Space:
+    """With the lengths by axis, or the period, of one of scikit-learn's kernels."""
+    parameters = function.get_params() if hasattr(function, "get_params") else {}
+    lengths, periods = (
+        [value for name, value in parameters.items() if name.endswith(ending)]
+        for ending in ("length_scale", "periodicity")
+    )
+    if len(lengths) == len(periods) == space.rows.shape[1] == 1 and np.all(periods[0] > 0):
+        return space.wrapped(space.lengths * periods[0])
+    lengths = [one for one in lengths if np.shape(one) == space.rows.shape[1:]]
+    return attrs.evolve(space, lengths=space.lengths * np.min(lengths, 0)) if lengths else space
+
+
+@attrs.frozen
+class ForScikitLearn:
+    """What `GaussianProcess` needs of this plugin, which it finds by an entry point."""
+
+    def matrix(self, kernel: Any, x: Array, y: Array | None, nugget: Any = 0.0) -> Matrix:
+        return kernel_matrix(x, y, kernel, nugget=nugget)
+
+    def derivatives(self, kernel: Any, x: Array) -> list[Callable[[Array, Array], Array]] | None:
+        """For each of `kernel.theta`, a function that gives blocks. None unless it is compiled."""
+        if part_of(kernel, x) is None:
+            return None
+        return [one.compiled(x, x, 0, None).block for one in slopes_of(kernel, x)]
 
 
 def _called_diagonal(entries: Called) -> Array:

@@ -150,6 +150,11 @@ class Space:
         cols = rows if points.cols is points.rows else mapping(points.cols)
         return Space(rows=rows, cols=cols, lengths=lengths, on_sphere=on_sphere)
 
+    def wrapped(self, periods: Array) -> "Space":
+        rows = _on_circles(self.rows, periods)
+        cols = rows if self.cols is self.rows else _on_circles(self.cols, periods)
+        return Space(rows=rows, cols=cols, lengths=np.ones(1))
+
     def located(self) -> tuple[Array, Array]:
         """Points whose plain distances tell which are near, for the tasks that cluster them."""
         if len(self.lengths) == 1:

@@ -1,4 +1,4 @@
-"""scikit-learn estimators built on sublinalg. Each keeps the report of its fit as `report_`."""
+"""scikit-learn estimators built on sublinalg. Each says how accurate its fit is."""
 
 import importlib.util
 
@@ -11,8 +11,16 @@ if importlib.util.find_spec("sklearn") is None:
 
 from sublinalg_sklearn._kernel_features import KernelFeatures
 from sublinalg_sklearn._pca import PCA
+from sublinalg_sklearn._process import GaussianProcess
 from sublinalg_sklearn._regression import SketchedRegression
 from sublinalg_sklearn._selector import CURSelector
 from sublinalg_sklearn._svd import LowRankSVD
 
-__all__ = ["PCA", "CURSelector", "KernelFeatures", "LowRankSVD", "SketchedRegression"]
+__all__ = [
+    "PCA",
+    "CURSelector",
+    "GaussianProcess",
+    "KernelFeatures",
+    "LowRankSVD",
+    "SketchedRegression",
+]

@@ -1,0 +1,54 @@
+"""`auto`: the quickest method whose likelihood comes out accurate."""
+
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from sublinalg_processes._dense import Dense, numbers_for
+from sublinalg_processes._hss import HSS
+from sublinalg_processes._iterative import Iterative
+from sublinalg_processes._low_rank import LowRank
+from sublinalg_processes._protocols import IndefiniteError, Model, Posterior
+
+_ALWAYS_DENSE = 2500  # points, which take a tenth of a second
+_MOST_DENSE_BY_CHOICE = 2**14  # up to here, exactness costs seconds
+_RANK_ON_A_LINE = 400  # from which `hss` is quicker
+_ACCEPTED = {"iterative": 1.0}  # errors of the log likelihood, for which nothing else is tried
+_ACCEPTED_OF_DIRECT = 0.01
+
+
+@attrs.frozen
+class Auto:
+    """`dense` for few points. Otherwise `low-rank` if a sample shows a low rank; then `hss` on a
+    line; then `iterative` for over 16,384 points in two or three dimensions; and `dense` as long as
+    it fits. A method whose error is large gives way to the next."""
+
+    def factor(self, model: Model) -> Posterior:
+        best = None
+        for method in _candidates(model):
+            try:
+                found = method(model)
+            except np.linalg.LinAlgError:  # the method's own error may have caused that
+                continue
+            if found is not None and (best is None or found.error < best.error):
+                best = found
+                if best.error <= _ACCEPTED.get(best.method, _ACCEPTED_OF_DIRECT):
+                    break
+        if best is None:
+            raise IndefiniteError
+        return best
+
+
+def _candidates(model: Model) -> list[Callable[[Model], Posterior | None]]:
+    n, fits = len(model.y), 8 * numbers_for(model) <= model.memory
+    # The others pay for each derivative, where `dense` pays once.
+    if fits and n <= _ALWAYS_DENSE * (1 + model.parameters) ** (1 / 3):
+        return [Dense().factor]
+    rank = min(_RANK_ON_A_LINE if model.dimension == 1 else LowRank().max_rank, n // 8 + 1)
+    methods: list[Callable[[Model], Posterior | None]] = [LowRank(max_rank=rank).attempt]
+    if model.dimension == 1:
+        methods.append(HSS().factor)
+    if not fits or (model.dimension in (2, 3) and n > _MOST_DENSE_BY_CHOICE):
+        methods.append(Iterative().factor)
+    return methods + [Dense().factor] * fits

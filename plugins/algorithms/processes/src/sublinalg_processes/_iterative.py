@@ -1,0 +1,155 @@
+"""`iterative`: multipole products, a sparse preconditioner, and probes for what that misses."""
+
+import math
+import warnings
+from typing import Any
+
+import attrs
+import numpy as np
+from attrs.validators import optional
+
+from sublinalg import AccuracyWarning, Matrix, linalg, options, registry, threads
+from sublinalg.protocols import Array
+from sublinalg_processes._hss import quietly
+from sublinalg_processes._kriging import Kriging
+from sublinalg_processes._krylov import logdet_near_identity, solved
+from sublinalg_processes._protocols import Model, Posterior, require_room, sampled_residuals
+from sublinalg_processes._vecchia import GROUP_SIZE, Group, InverseRoot, groups_of
+
+_NEIGHBOURS_A_DIMENSION = 128
+_FEWEST_FOR_MULTIPOLE = {1: 2**12, 2: 2**14, 3: 2**15}  # by dimension; fewer are summed directly
+_ERROR_OVER_NOISE = 0.3  # Frobenius norm against least eigenvalue, so that the form stays definite
+_TIGHTEST, _LOOSEST = 1e-13, 1e-5
+_MARGIN, _REFINEMENTS = 0.4, 4
+_NORM_ROWS, _AT_ONCE = 16, 16
+_TESTED_VARIANCES, _VARIANCE_ERROR = 8, 0.01
+_KRIGING_NEIGHBOURS = 1024, 2048, 4096
+
+
+@attrs.frozen(kw_only=True)
+class Iterative:
+    """For many points in the plane or in space.
+
+    Vecchia's approximation from `neighbours` points, by default 128 for each dimension, gives a
+    sparse U with U^T K U near the identity. It preconditions conjugate gradients, which go on
+    until the relative residual with the exact entries is `tol`. Its determinant is corrected by
+    Lanczos quadrature on `probes` random vectors, whose scatter gives the error.
+
+    A step takes O(n) work by `multipole`, but O(n^2) in more than three dimensions. Steps and
+    error grow with the ratio of signal to noise among the neighbours.
+    """
+
+    neighbours: int | None = attrs.field(default=None, validator=optional(options.integer(1)))
+    probes: int = attrs.field(default=8, validator=options.integer(4))
+    tol: float = attrs.field(default=1e-6, validator=options.number(0, 1))
+    max_steps: int = attrs.field(default=200, validator=options.integer(3))
+
+    def factor(self, model: Model) -> Posterior:
+        points, n = model.matrix.points, len(model.y)
+        assert points is not None
+        usual = _NEIGHBOURS_A_DIMENSION * min(max(model.dimension, 2), 4)
+        count = min(self.neighbours or usual, n)
+        held = 1.1 * n * (count + GROUP_SIZE) * (2 if model.parameters else 1)
+        require_room(model, held, "The preconditioner")
+        groups = groups_of(points, count, np.random.default_rng(model.seed))
+        return _Preconditioned(model, self, groups, int(model.memory - 8 * held))
+
+
+class _Preconditioned(Posterior):
+    method, step = "iterative", 3e-3
+
+    def __init__(self, model: Model, chosen: Iterative, groups: list[Group], room: int) -> None:
+        super().__init__(model)
+        self._chosen, self._groups, self._room = chosen, groups, room
+        self._root = root = InverseRoot(model.matrix, groups)
+        rng, n = np.random.default_rng(model.seed + 1), len(model.y)
+        signs = rng.choice([-1.0, 1.0], (n, chosen.probes))
+        with threads.serial_blas():
+            self._operator, blur = self._fast_form(rng)
+            rest, error = logdet_near_identity(
+                lambda x: root.transposed_times(self._operator @ root.times(x)),
+                signs,
+                chosen.max_steps,
+            )
+            weights = self._refined()
+        # The known trace cancels the form's error to first order.
+        self.settle(weights, float(np.log(root.variances).sum()) + rest, error + blur**2 / 2)
+
+    def _inverse(self, b: Array) -> Array:
+        return self._root.times(self._root.transposed_times(b))
+
+    def _fast_form(self, rng: np.random.Generator) -> tuple[Any, float]:
+        """An operator for K, and its Frobenius error over the noise."""
+        model, matrix, n = self.model, self.model.matrix, len(self.model.y)
+        if n < _FEWEST_FOR_MULTIPOLE.get(model.dimension, math.inf):
+            return matrix, 0.0
+        lengths = linalg.column_norms(matrix.block(slice(None), rng.choice(n, _NORM_ROWS)))
+        length, noise = float(np.median(lengths)), float(self._root.variances.min())
+        tol = _ERROR_OVER_NOISE * noise / (length * math.sqrt(n))
+        if model.dimension < 3 and model.y.any():  # here digits are cheaper than exact products
+            growth = linalg.norm(self._inverse(model.y)) / linalg.norm(model.y)
+            tol = min(tol, _MARGIN * self._chosen.tol / (length * growth))
+        task: Any = registry.tasks.get("multipole")
+        with quietly():
+            form = task.run(
+                matrix,
+                tol=min(max(tol, _TIGHTEST), _LOOSEST),
+                rng=model.seed,
+                check="sampled-rows",
+                memory=self._room if self._room < 2**13 * n or not matrix.traits.compiled else None,
+            )
+        return form, form.report.error * length * math.sqrt(n) / noise
+
+    def _refined(self) -> Array:
+        """The weights, corrected by exact products while the sampled residual calls for that."""
+        model = self.model
+        aims = _MARGIN * self._chosen.tol * linalg.column_norms(model.y)
+        weights, before = self._solved(model.y, aims), math.inf
+        for _ in range(_REFINEMENTS):
+            rows, residuals = sampled_residuals(model, weights)
+            seen = linalg.column_norms(residuals) * math.sqrt(len(weights) / len(rows))
+            if (seen <= 2 * aims).all() or not seen.max() < before / 2:
+                break
+            weights += self._solved(model.y - model.matrix @ weights, aims)
+            before = seen.max()
+        return weights
+
+    def _solved(self, b: Array, aims: Array) -> Array:
+        return solved(self._operator.__matmul__, self._inverse, b, aims, self._chosen.max_steps)
+
+    def solve(self, b: Array) -> Array:
+        parts = np.split(b, range(_AT_ONCE, b.shape[1], _AT_ONCE), axis=1)
+        with threads.serial_blas():
+            return np.hstack(
+                [self._solved(one, self._chosen.tol * linalg.column_norms(one)) for one in parts]
+            )
+
+    def again(self, model: Model) -> Posterior:
+        return _Preconditioned(model, self._chosen, self._groups, self._room)
+
+    def variances(self, cross: Matrix, prior: Array) -> Array:
+        """A solve for each point would be slow. So many are conditioned on their neighbours alone,
+        which can only overstate a variance, and some of them are tested by solves."""
+        if len(prior) <= 2 * _TESTED_VARIANCES:
+            return super().variances(cross, prior)
+        kriging, rng = Kriging(self.model.matrix, cross), np.random.default_rng(self.model.seed)
+        found = prior - kriging.explained(_KRIGING_NEIGHBOURS[0])
+        ranked, few = np.argsort(found), _TESTED_VARIANCES // 4
+        middle = rng.choice(ranked[few:-few], 2 * few, replace=False)
+        tested = np.concatenate([ranked[:few], middle, ranked[-few:]])
+        halves = self.halves(cross.block(tested, slice(None)).T)
+        exact = prior[tested] - np.einsum("ij,ij->j", *halves)
+        for count in (*_KRIGING_NEIGHBOURS[1:], None):
+            error = float(np.max(np.abs(found[tested] - exact) / np.maximum(found[tested], 1e-300)))
+            if error <= _VARIANCE_ERROR:
+                break
+            if count is None:
+                warnings.warn(
+                    f"Variances are up to {error:.0%} too large, since distant points matter. "
+                    f"Predict at most {2 * _TESTED_VARIANCES} points at a time for exact ones.",
+                    AccuracyWarning,
+                    stacklevel=3,
+                )
+            else:
+                found = prior - kriging.explained(count)
+        return np.asarray(found)

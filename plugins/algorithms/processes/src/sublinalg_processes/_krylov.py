@@ -1,0 +1,79 @@
+"""Conjugate gradients and Lanczos quadrature, for several vectors in step."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from sublinalg import hooks, linalg
+from sublinalg.protocols import Array
+from sublinalg_processes._protocols import IndefiniteError
+
+Operator = Callable[[Array], Array]
+_SETTLED = 0.01  # a step's change in the log determinant
+
+
+def _dots(a: Array, b: Array) -> Array:
+    return np.asarray(np.einsum("ij,ij->j", a, b))
+
+
+def solved(product: Operator, inverse: Operator, b: Array, aims: Array, steps: int) -> Array:
+    """x with each column's residual as short as its aim, or as it is after so many steps.
+
+    SciPy's `cg` takes one column, and a product with eight costs only twice as much.
+    """
+    x, residual, direction = np.zeros(b.shape), b.copy(), np.zeros(b.shape)
+    before = np.ones(b.shape[1])
+    for step in range(steps):
+        open_ = np.flatnonzero(linalg.column_norms(residual) > aims)
+        if not len(open_):
+            break
+        hooks.notify(hooks.Progress(stage="solving", fraction=step / steps))
+        slope = inverse(residual[:, open_])
+        size = _dots(residual[:, open_], slope)
+        direction[:, open_] = heading = slope + size / before[open_] * direction[:, open_]
+        image, before[open_] = product(heading), size
+        if not ((curvature := _dots(heading, image)) > 0).all():
+            raise IndefiniteError
+        x[:, open_] += size / curvature * heading
+        residual[:, open_] -= size / curvature * image
+    return x
+
+
+def logdet_near_identity(operator: Operator, signs: Array, steps: int) -> tuple[float, float]:
+    """log det B and its error, for a B with ones on its diagonal, from columns of random signs.
+
+    Since the trace of B - I is zero, log B - (B - I) has the same trace as log B. It is of second
+    order in B - I, and so its probes z^T (log B - B + I) z vary far less.
+    """
+    n, count = signs.shape
+    basis, previous = signs / math.sqrt(n), np.zeros(signs.shape)
+    diagonal, beside = np.zeros((2, steps + 1, count))
+    values, changes = np.zeros(count), [math.inf]
+    for step in range(1, steps + 1):
+        image = operator(basis) - beside[step - 1] * previous
+        diagonal[step - 1] = _dots(image, basis)
+        image -= diagonal[step - 1] * basis
+        beside[step] = linalg.column_norms(image)
+        before, values = values, n * _quadratures(diagonal[:step], beside[1:step])
+        changes.append(abs(float((values - before).mean())))
+        scatter = 2.5 * float(values.std(ddof=1)) / math.sqrt(count)  # 95% by Student's t
+        if step > 2 and changes[-1] <= max(_SETTLED, scatter / 30):
+            break
+        previous, basis = basis, image / np.where(beside[step] > 0, beside[step], 1)
+        if not beside[step].all():  # the quadrature is exact
+            return float(values.mean()), scatter
+    # What is still to come, if the changes go on shrinking as they did last.
+    to_come = changes[-1] / max(1 - changes[-1] / (changes[-2] or 1), 1 / steps)
+    return float(values.mean()), scatter + to_come
+
+
+def _quadratures(diagonal: Array, beside: Array) -> Array:
+    values = []
+    for own, others in zip(diagonal.T, beside.T, strict=True):
+        nodes, vectors = scipy.linalg.eigh_tridiagonal(own, others, lapack_driver="stev")
+        if not nodes[0] > 0:
+            raise IndefiniteError
+        values.append(vectors[0] ** 2 @ (np.log(nodes) - nodes + 1))
+    return np.array(values)

@@ -1,0 +1,215 @@
+"""scikit-learn's standard kernels, and their derivatives, as formulas. It is not imported."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from sublinalg.protocols import Array
+from sublinalg_kernels._compiled import Compiled
+from sublinalg_kernels._formula import Combination, Constant, Formula, Inner, Power, Term
+from sublinalg_kernels._kernels import Exponential, Gaussian, Matern32, Matern52
+
+_MODULE = "sklearn.gaussian_process.kernels"
+_MATERN = {0.5: Exponential(), 1.5: Matern32(), 2.5: Matern52(), math.inf: Gaussian()}
+_MOST_COORDINATES = 512  # in all terms; more would take long to compile
+
+
+@attrs.frozen
+class _LengthSlope:
+    """The derivative of a Matern kernel by the logarithm of its length, or of one axis's."""
+
+    nu: float
+    axis: int | None
+
+    def profile(self, r: Any) -> Any:
+        square = r**2 if self.axis is None else r.offsets[self.axis] ** 2
+        if self.nu == math.inf:
+            return square * np.exp(r**2 * -0.5)
+        z = math.sqrt(2 * self.nu) * r
+        factor = 1 / r if self.nu == 0.5 else 3 if self.nu == 1.5 else (1 + z) * (5 / 3)
+        return square * np.exp(-z) * factor
+
+
+@attrs.frozen
+class _Rational:
+    by: str | None = None
+
+    def profile(self, r: Any, alpha: Any, half_inverse: Any) -> Any:
+        base = 1 + r**2 * half_inverse
+        exponent = -alpha * np.log(base)
+        if self.by is None:
+            return np.exp(exponent)
+        slope = r**2 / base
+        return np.exp(exponent) * (slope / 2 + exponent if self.by == "alpha" else slope)
+
+
+@attrs.frozen
+class _Periodic:
+    by: str | None = None
+
+    def profile(self, r: Any, steepness: Any) -> Any:
+        sine = np.sin(r)
+        value = np.exp(-steepness * sine * sine)
+        if self.by is None:
+            return value
+        return 2 * steepness * sine * value * (r * np.cos(r) if self.by == "periodicity" else sine)
+
+
+@attrs.frozen(eq=False)
+class Part:
+    """A formula, what it takes, and its value where a point meets itself."""
+
+    formula: Formula
+    numbers: tuple[float, ...]
+    copies: int
+    """Of the points' coordinates."""
+    diagonal: Any
+
+    def _with(self, operation: np.ufunc, other: "Part") -> "Part":
+        return Part(
+            Combination(operation, self.formula, other.formula),
+            self.numbers + other.numbers,
+            self.copies + other.copies,
+            operation(self.diagonal, other.diagonal),
+        )
+
+    def __add__(self, other: "Part") -> "Part":
+        return self._with(np.add, other)
+
+    def __mul__(self, other: "Part") -> "Part":
+        return self._with(np.multiply, other)
+
+    def __pow__(self, exponent: float) -> "Part":
+        with np.errstate(all="ignore"):
+            diagonal = np.power(self.diagonal, float(exponent))
+        return Part(Power(self.formula, exponent), self.numbers, self.copies, diagonal)
+
+    def compiled(self, x: Array, y: Array, nugget: Any, threads: int | None) -> Compiled:
+        rows, cols = (np.tile(one.T, (self.copies, 1)) for one in (x, y))
+        return Compiled(
+            formula=self.formula,
+            numbers=np.array(self.numbers, float),
+            rows=rows,
+            cols=rows if y is x else cols,
+            diagonal=np.zeros(len(x)) + self.diagonal + nugget if y is x else None,
+            is_singular=False,
+            threads=threads,
+        )
+
+
+def constant(value: float, diagonal: float | None = None) -> Part:
+    return Part(Constant(), (value,), 0, value if diagonal is None else diagonal)
+
+
+Mapped = tuple[Part, Callable[[str], list[Part]]]
+"""A kernel, and for a parameter's name the derivatives by its logarithms."""
+
+
+def part_of(kernel: Any, x: Array) -> Part | None:
+    """None unless every term is a standard one, with sound parameters."""
+    try:
+        part = _mapped(kernel, x)[0]
+    except LookupError:
+        return None
+    return part if part.copies * x.shape[1] <= _MOST_COORDINATES else None
+
+
+def slopes_of(kernel: Any, x: Array) -> Iterator[Part]:
+    """In the order of `kernel.theta`."""
+    slopes = _mapped(kernel, x)[1]
+    for parameter in kernel.hyperparameters:
+        yield from () if parameter.fixed else slopes(parameter.name)
+
+
+def _mapped(kernel: Any, x: Array) -> Mapped:
+    kind = type(kernel)
+    return _RULES[kind.__name__ if kind.__module__ == _MODULE else ""](kernel, x)
+
+
+def _positive(value: Any, *sizes: int) -> Array:
+    values = np.asarray(value, float).ravel()
+    if len(values) not in (1, *sizes) or not ((values > 0) & (values < math.inf)).all():
+        raise LookupError  # the kernel itself will say what is wrong
+    return values
+
+
+def _of_two(kernel: Any, x: Array) -> Mapped:
+    sides, is_sum = [_mapped(kernel.k1, x), _mapped(kernel.k2, x)], type(kernel).__name__ == "Sum"
+
+    def slopes(name: str) -> list[Part]:
+        own = int(name[1]) - 1
+        found = sides[own][1](name.partition("__")[2])
+        return found if is_sum else [one * sides[1 - own][0] for one in found]
+
+    return sides[0][0] + sides[1][0] if is_sum else sides[0][0] * sides[1][0], slopes
+
+
+def _power(kernel: Any, x: Array) -> Mapped:
+    (base, slopes), exponent = _mapped(kernel.kernel, x), float(kernel.exponent)
+    if exponent < 1:  # its slope is infinite where the base has underflowed
+        raise LookupError
+    outer = constant(exponent) * base ** (exponent - 1)
+    return base**exponent, lambda name: [outer * one for one in slopes(name.partition("__")[2])]
+
+
+def _constant(kernel: Any, x: Array) -> Mapped:
+    part = constant(_positive(kernel.constant_value)[0])
+    return part, lambda _: [part]
+
+
+def _white(kernel: Any, x: Array) -> Mapped:
+    part = constant(0.0, _positive(kernel.noise_level)[0])
+    return part, lambda _: [part]
+
+
+def _dot(kernel: Any, x: Array) -> Mapped:
+    square = float(kernel.sigma_0) ** 2
+    inner = Part(Inner(x.shape[1]), (), 1, np.einsum("ij,ij->i", x, x))
+    return inner + constant(square), lambda _: [constant(2 * square)]
+
+
+def _matern(kernel: Any, x: Array) -> Mapped:
+    nu, scales = getattr(kernel, "nu", math.inf), 1 / _positive(kernel.length_scale, x.shape[1])
+    is_round = len(scales) == 1
+
+    def slope(axis: int | None) -> Part:
+        term = Term(_LengthSlope(nu, axis), x.shape[1], is_round, at_zero=0.0)
+        return Part(term, tuple(scales), 1, 0.0)
+
+    part = Part(Term(_MATERN[nu], x.shape[1], is_round), tuple(scales), 1, 1.0)
+    return part, lambda _: [slope(None)] if is_round else list(map(slope, range(len(scales))))
+
+
+def _shaped(profile: Callable[[str | None], Any], x: Array, *numbers: float) -> Mapped:
+    def part(by: str | None) -> Part:
+        term = Term(profile(by), x.shape[1], True, parameters=len(numbers) - 1)
+        return Part(term, numbers, 1, float(by is None))
+
+    return part(None), lambda name: [part(name)]
+
+
+def _rational(kernel: Any, x: Array) -> Mapped:
+    length, alpha = _positive(kernel.length_scale)[0], _positive(kernel.alpha)[0]
+    return _shaped(_Rational, x, 1 / length, alpha, 0.5 / alpha)
+
+
+def _periodic(kernel: Any, x: Array) -> Mapped:
+    length, period = _positive(kernel.length_scale)[0], _positive(kernel.periodicity)[0]
+    return _shaped(_Periodic, x, math.pi / period, 2 / length**2)
+
+
+_RULES: dict[str, Callable[[Any, Array], Mapped]] = {
+    "Sum": _of_two,
+    "Product": _of_two,
+    "Exponentiation": _power,
+    "ConstantKernel": _constant,
+    "WhiteKernel": _white,
+    "DotProduct": _dot,
+    "RBF": _matern,
+    "Matern": _matern,
+    "RationalQuadratic": _rational,
+    "ExpSineSquared": _periodic,
+}
