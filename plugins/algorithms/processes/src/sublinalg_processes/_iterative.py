@@ -21,9 +21,10 @@ _FEWEST_FOR_MULTIPOLE = {1: 2**12, 2: 2**14, 3: 2**15}  # by dimension; fewer ar
 _ERROR_OVER_NOISE = 0.3  # Frobenius norm against least eigenvalue, so that the form stays definite
 _TIGHTEST, _LOOSEST = 1e-13, 1e-5
 _MARGIN, _REFINEMENTS = 0.4, 4
+_AMPLE_BYTES_A_POINT = 2**14
 _NORM_ROWS, _AT_ONCE = 16, 16
 _TESTED_VARIANCES, _VARIANCE_ERROR = 8, 0.01
-_KRIGING_NEIGHBOURS = 1024, 2048, 4096
+_KRIGING_NEIGHBOURS = 512, 1024, 2048, 4096
 
 
 @attrs.frozen(kw_only=True)
@@ -90,13 +91,15 @@ class _Preconditioned(Posterior):
             growth = linalg.norm(self._inverse(model.y)) / linalg.norm(model.y)
             tol = min(tol, _MARGIN * self._chosen.tol / (length * growth))
         task: Any = registry.tasks.get("multipole")
+        # Without a budget it computes a compiled kernel's blocks, which is quicker than storing.
+        is_free = matrix.traits.compiled and self._room >= _AMPLE_BYTES_A_POINT * n
         with quietly():
             form = task.run(
                 matrix,
                 tol=min(max(tol, _TIGHTEST), _LOOSEST),
                 rng=model.seed,
                 check="sampled-rows",
-                memory=self._room if self._room < 2**13 * n or not matrix.traits.compiled else None,
+                memory=None if is_free else self._room,
             )
         return form, form.report.error * length * math.sqrt(n) / noise
 

@@ -44,10 +44,10 @@ class Kriging:
 
         def work(k: int) -> None:
             lines, members = np.unique(near[k]), self._members[k]
-            upper = root_among(self._matrix, lines)
+            lower = root_among(self._matrix, lines)
             for some in np.split(members, range(_AT_ONCE, len(members), _AT_ONCE)):
                 block = self._cross.block(some, lines).T
-                half = scipy.linalg.solve_triangular(upper, block, trans="T", check_finite=False)
+                half = scipy.linalg.solve_triangular(lower, block, lower=True, check_finite=False)
                 out[some] = linalg.column_norms(half) ** 2
 
         with threads.serial_blas():

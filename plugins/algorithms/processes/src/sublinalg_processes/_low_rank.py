@@ -1,19 +1,23 @@
 """`low-rank`: the signal as B B^T, from a few landmarks, and Woodbury's identity for the noise."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas
 
-from sublinalg import InputError, Matrix, linalg, options
+from sublinalg import InputError, Matrix, linalg, options, threads
 from sublinalg.protocols import Array
 from sublinalg_processes._protocols import IndefiniteError, Model, Posterior
+from sublinalg_processes._vecchia import boxes_of
 
 _FIRST_POOL, _POOL_A_LANDMARK = 1024, 3
-_REHEARSED, _RECRUITS, _PASSES = 8192, 256, 3
+_REHEARSED, _RECRUITS, _PASSES = 2048, 256, 3
 _LEFT_OF_NOISE = 1e-11  # the variance that landmarks may leave unexplained at a point
 _LEFT_IN_ALL = 1e-5
 _STRIP, _SIDE = 4096, 8
+_SCOUTS, _MISSED_BY_SCOUTS = 56, 256  # rows; and times rounding
 _EPS = float(np.finfo(float).eps)
 
 
@@ -23,7 +27,7 @@ class LowRank:
 
     Pivoted Cholesky on a random pool chooses the landmarks, and points that they explain badly
     join the pool. What stays unexplained is known at every point, and bounds the determinant's
-    error. It reads n rank entries and takes 2 n rank^2 flops. Beyond `max_rank` it refuses.
+    error. It reads n rank entries and takes at most 2 n rank^2 flops. Beyond `max_rank` it refuses.
     """
 
     max_rank: int = attrs.field(default=1024, validator=options.integer(1))
@@ -47,18 +51,28 @@ class LowRank:
                 return None
             pool = np.union1d(pool, rng.choice(n, min(n, 2 * len(pool)), replace=False))
             landmarks = _Landmarks(model, pool)
-        rehearsals = [rng.choice(n, _REHEARSED)] * (n > 4 * _REHEARSED)
-        for turn, rows in enumerate(rehearsals + [np.arange(n)] * _PASSES):
+        order = _in_strips(model.matrix)
+        rehearsals = [order[:: n // _REHEARSED]] if n > 4 * _REHEARSED else []
+        for turn, rows in enumerate(rehearsals + [order] * _PASSES):
             if landmarks.rank > most or (features := landmarks.features(rows)) is None:
                 return None
             is_enough = features.left.mean() * n <= _LEFT_IN_ALL
             if len(rows) == n and (is_enough or turn == len(rehearsals) + _PASSES - 1):
                 break
-            worst = rows[np.argpartition(-features.left, min(_RECRUITS, n - 1))[:_RECRUITS]]
-            pool, features = np.union1d(pool, worst), None
-            landmarks = _Landmarks(model, pool)
+            if not is_enough:
+                worst = rows[np.argsort(-features.left)[:_RECRUITS]]
+                pool, features = np.union1d(pool, worst), None
+                landmarks = _Landmarks(model, pool)
         assert features is not None
-        return _Woodbury(model, features, pool)
+        return _Woodbury(model, features, pool, order)
+
+
+def _in_strips(matrix: Matrix) -> Array:
+    """An order in which a run of points is compact."""
+    assert matrix.points is not None
+    if matrix.points.shape[1] == 1:
+        return np.argsort(matrix.points[:, 0])
+    return boxes_of(matrix.points, (len(matrix.points) // _STRIP).bit_length())[0]
 
 
 def _extremes(matrix: Matrix) -> Array:
@@ -68,8 +82,8 @@ def _extremes(matrix: Matrix) -> Array:
 
 @attrs.frozen(eq=False)
 class _Features:
-    strips: list[Array]
-    """Of B, over the noise's deviation."""
+    strips: list[tuple[Array, Array | None]]
+    """Runs of rows of B, over the noise's deviation: each as two factors, or as it is."""
     noise: Array
     left: Array
     """The unexplained variance over the noise's."""
@@ -81,7 +95,8 @@ class _Landmarks:
         sizes = block.diagonal()
         noise = float((_diagonal(model.matrix, pool) - sizes).min())
         floor = max(_LEFT_OF_NOISE * noise, 8 * _EPS * float(sizes.max()))
-        lower, pivots, rank, _ = scipy.linalg.lapack.dpstrf(block.T, floor, lower=1, overwrite_a=1)
+        with threads.serial_blas():
+            lower, pivots, rank, _ = scipy.linalg.lapack.dpstrf(block.T, floor, 1, overwrite_a=1)
         self.rank: int = rank
         self._lines, self._lower = pool[pivots[:rank] - 1], np.asfortranarray(lower[:rank, :rank])
 
@@ -91,15 +106,43 @@ class _Landmarks:
         noise = _diagonal(self._model.matrix, rows) - signal
         if not self.rank or not (noise > 0).all():
             return None
-        strips, left = [], signal / noise
-        for start in range(0, len(rows), _STRIP):
-            some = slice(start, start + _STRIP)
-            block = self._model.signal.block(rows[some], self._lines)
-            block = blas.dtrsm(1.0, self._lower, block, side=1, lower=1, trans_a=1, overwrite_b=1)
-            block *= noise[some, None] ** -0.5
-            left[some] -= np.einsum("ij,ij->i", block, block)
-            strips.append(block)
+        runs = [slice(start, start + _STRIP) for start in range(0, len(rows), _STRIP)]
+        strips: list[Any] = [None] * len(runs)
+
+        def read(k: int) -> None:
+            strips[k] = self._strip(rows[runs[k]])
+
+        with threads.serial_blas():
+            threads.run_all(read, range(len(runs)), threads.available())
+        left = signal / noise
+        for k, (some, (tall, wide)) in enumerate(zip(runs, strips, strict=True)):
+            tall = self._whitened(tall) if wide is None else tall
+            tall *= noise[some, None] ** -0.5
+            mixed = tall if wide is None else linalg.multiply(tall, linalg.multiply(wide, wide.T))
+            left[some] -= np.einsum("ij,ij->i", tall, mixed)
+            strips[k] = tall, wide
         return _Features(strips, noise, np.abs(left))
+
+    def _strip(self, rows: Array) -> tuple[Array, Array | None]:
+        """Close points span little of the landmarks' space; a few of them show which part."""
+        block = self._model.signal.block(rows, self._lines)
+        if min(block.shape) > 2 * _SCOUTS:
+            ends_first = (1 - np.cos(np.linspace(0, np.pi, _SCOUTS))) / 2
+            scouts = block[np.rint(ends_first * (len(rows) - 1)).astype(np.intp)]
+            basis, triangle, _ = scipy.linalg.qr(scouts.T, mode="economic", pivoting=True)
+            sizes = np.abs(triangle.diagonal())
+            basis = basis[:, : max(np.count_nonzero(sizes > 4 * _EPS * sizes[0]), 1)]
+            probe = np.random.default_rng(0).standard_normal((self.rank, 1))
+            probe -= linalg.multiply(basis, linalg.adjoint_multiply(basis, probe))
+            tall = (np.hstack([basis, probe]).T @ block.T).T  # NumPy lets other threads run
+            if np.abs(tall[:, -1]).max() <= _MISSED_BY_SCOUTS * _EPS * sizes[0]:
+                return tall[:, :-1], self._whitened(basis.T)
+        return block, None
+
+    def _whitened(self, block: Array) -> Array:
+        return np.asarray(
+            blas.dtrsm(1, self._lower, block, side=1, lower=1, trans_a=1, overwrite_b=1)
+        )
 
 
 def _diagonal(matrix: Matrix, rows: Array) -> Array:
@@ -112,16 +155,18 @@ def _diagonal(matrix: Matrix, rows: Array) -> Array:
 class _Woodbury(Posterior):
     method = "low-rank"
 
-    def __init__(self, model: Model, features: _Features, pool: Array) -> None:
+    def __init__(self, model: Model, features: _Features, pool: Array, order: Array) -> None:
         super().__init__(model)
-        self._strips, self._scales, self._pool = (
-            features.strips,
-            features.noise[:, None] ** -0.5,
-            pool,
-        )
-        gram = np.eye(self._strips[0].shape[1], order="F")
-        for strip in self._strips:
-            gram = blas.dsyrk(1.0, strip, 1.0, gram, trans=1, lower=1, overwrite_c=1)
+        self._strips, self._scales = features.strips, features.noise[:, None] ** -0.5
+        self._pool, self._order = pool, order
+        tall, wide = self._strips[0]
+        gram = np.eye((tall if wide is None else wide).shape[1], order="F")
+        for tall, wide in self._strips:
+            if wide is None:
+                gram = blas.dsyrk(1.0, tall, 1.0, gram, trans=1, lower=1, overwrite_c=1)
+            else:
+                inner = linalg.adjoint_multiply(tall, tall)
+                gram += linalg.adjoint_multiply(wide, linalg.multiply(inner, wide))
         rounding = _EPS * float(gram.trace())
         self._lower, failed = scipy.linalg.lapack.dpotrf(gram, lower=1, overwrite_a=1)
         if failed:
@@ -131,20 +176,26 @@ class _Woodbury(Posterior):
 
     def solve(self, b: Array) -> Array:
         """As the residual of a ridge regression on B, refined once, since the terms cancel."""
-        residual, coefficients = self._scales * b, np.zeros((len(self._lower), b.shape[1]))
-        pairs = list(
-            zip(self._strips, np.split(residual, range(_STRIP, len(b), _STRIP)), strict=True)
-        )
+        residual = self._scales * b[self._order]
+        coefficients = np.zeros((len(self._lower), b.shape[1]))
+        parts = np.split(residual, range(_STRIP, len(b), _STRIP))
         for _ in range(2):
-            slopes = sum(linalg.adjoint_multiply(*pair) for pair in pairs) - coefficients
+            slopes = -coefficients
+            for (tall, wide), part in zip(self._strips, parts, strict=True):
+                own = linalg.adjoint_multiply(tall, part)
+                slopes += own if wide is None else linalg.adjoint_multiply(wide, own)
             change = scipy.linalg.cho_solve((self._lower, True), slopes, check_finite=False)
             coefficients += change
-            for strip, part in pairs:
-                part -= linalg.multiply(strip, change)
-        return np.asarray(self._scales * residual)
+            for (tall, wide), part in zip(self._strips, parts, strict=True):
+                part -= linalg.multiply(
+                    tall, change if wide is None else linalg.multiply(wide, change)
+                )
+        x = np.empty(b.shape)
+        x[self._order] = self._scales * residual
+        return x
 
     def again(self, model: Model) -> Posterior:
-        features = _Landmarks(model, self._pool).features(np.arange(len(model.y)))
+        features = _Landmarks(model, self._pool).features(self._order)
         if features is None:
             raise IndefiniteError
-        return _Woodbury(model, features, self._pool)
+        return _Woodbury(model, features, self._pool, self._order)

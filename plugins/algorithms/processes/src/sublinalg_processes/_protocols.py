@@ -9,6 +9,7 @@ import numpy as np
 
 from sublinalg import InputError, Matrix
 from sublinalg.protocols import Array
+from sublinalg.sources import Blocks
 
 _CHECKED_ROWS = 128
 _BLOCK_ENTRIES = 2**22
@@ -96,7 +97,7 @@ class Posterior(abc.ABC):
             return self.again(self.model.moved(k, step)).log_likelihood
 
         rises = [at(k, self.step) - at(k, -self.step) for k in range(self.model.parameters)]
-        return np.array(rises) / (2 * self.step)
+        return np.array([rise / (2 * self.step) for rise in rises])
 
     def halves(self, b: Array) -> tuple[Array, Array]:
         """P and Q with P^T Q = b^T K^-1 b."""
@@ -118,11 +119,12 @@ def sampled_residuals(model: Model, weights: Array) -> tuple[Array, Array]:
     """Random rows, and K weights - y in them, from the exact entries."""
     n = len(weights)
     rows = np.random.default_rng(model.seed).choice(n, min(n, _CHECKED_ROWS), replace=False)
-    runs = np.array_split(rows, min(math.ceil(4 * len(rows) * n / _BLOCK_ENTRIES), len(rows)))
-    products = [
-        np.einsum("ij,jk->ik", model.matrix.block(run, slice(None)), weights) for run in runs
-    ]
-    return rows, np.concatenate(products) - model.y[rows]
+    whole = Blocks(rows, np.arange(n), np.array([[0, len(rows), 0, n]]))
+    products = model.matrix.block_product(whole, weights)
+    if products is None:
+        runs = np.array_split(rows, min(math.ceil(len(rows) * n / _BLOCK_ENTRIES), len(rows)))
+        products = np.concatenate([model.matrix.block(run, slice(None)) @ weights for run in runs])
+    return rows, products - model.y[rows]
 
 
 def require_room(model: Model, numbers: float, what: str) -> None:

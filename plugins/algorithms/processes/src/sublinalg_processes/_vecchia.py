@@ -61,11 +61,12 @@ def nearest(tree: KDTree, centres: Array, count: int) -> Array:
 
 
 def root_among(matrix: Matrix, lines: Array) -> Array:
-    """The upper Cholesky factor, by NumPy's LAPACK, which lets other threads run."""
-    try:
-        return np.linalg.cholesky(matrix.block(lines, lines).T, upper=True)
-    except np.linalg.LinAlgError:
-        raise IndefiniteError from None
+    """The Cholesky factor, in the lower triangle."""
+    block = matrix.block(lines, lines).T
+    lower, failed = scipy.linalg.lapack.dpotrf(block, lower=1, clean=0, overwrite_a=1)
+    if failed:
+        raise IndefiniteError
+    return np.asarray(lower)
 
 
 class InverseRoot:
@@ -82,8 +83,9 @@ class InverseRoot:
         def factor(k: int) -> None:
             lines, size = groups[k].lines, groups[k].size
             last = np.eye(len(lines), size, size - len(lines), order="F")
-            upper = root_among(matrix, lines)
-            self._columns[k] = scipy.linalg.solve_triangular(upper, last, check_finite=False)
+            self._columns[k] = scipy.linalg.solve_triangular(
+                root_among(matrix, lines), last, trans="T", lower=True, check_finite=False
+            )
 
         with threads.serial_blas():
             for start in range(0, len(groups), _AT_ONCE):
@@ -101,7 +103,7 @@ class InverseRoot:
         return out
 
     def transposed_times(self, x: Array) -> Array:
-        out = np.empty(x.shape)
+        out, x = np.empty(x.shape), np.ascontiguousarray(x)
         for group, columns in zip(self._groups, self._columns, strict=True):
             out[group.lines[-group.size :]] = columns.T @ x.take(group.lines, axis=0)
         return out

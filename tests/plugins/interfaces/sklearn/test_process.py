@@ -1,0 +1,125 @@
+"""`GaussianProcess` in place of `GaussianProcessRegressor`."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process import kernels as k
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import sublinalg as sla
+from sublinalg_sklearn import GaussianProcess
+
+X = np.random.default_rng(0).random((60, 2))
+Y = np.sin(5 * X) + 0.1 * np.random.default_rng(1).standard_normal((60, 2)) + 7
+
+
+def both(*data, **given):
+    return [kind(**given).fit(*data) for kind in (GaussianProcess, GaussianProcessRegressor)]
+
+
+@pytest.mark.filterwarnings("ignore::sublinalg.AccuracyWarning")  # their data has noise; alpha not
+@parametrize_with_checks([GaussianProcess()])
+def test_it_is_an_estimator(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("y", [Y, Y[:, 0], Y[:, :1]])
+def test_fits_predictions_and_draws_are_scikit_learns(y):
+    kernel = 1 * k.RBF([1, 1], (0.05, 1e3)) + k.WhiteKernel(0.1)
+    with np.testing.suppress_warnings() as quiet:
+        quiet.filter(ConvergenceWarning)
+        ours, theirs = both(
+            X, y, kernel=kernel, normalize_y=True, n_restarts_optimizer=2, random_state=0
+        )
+    assert ours.log_marginal_likelihood() == pytest.approx(theirs.log_marginal_likelihood())
+    assert ours.alpha_ == pytest.approx(theirs.alpha_, abs=1e-2)
+    for asked in ({"return_std": True}, {"return_cov": True}):
+        for found, true in zip(
+            *(one.predict(X[:9] / 2, **asked) for one in (ours, theirs)), strict=True
+        ):
+            assert found == pytest.approx(true, abs=1e-4)
+    assert ours.sample_y(X[:3], 4) == pytest.approx(theirs.sample_y(X[:3], 4), abs=1e-3)
+
+
+def test_interpolation_without_noise_finds_the_same_optimum():
+    x = np.array([[1.0], [3], [5], [6], [7], [8]])
+    ours, theirs = both(x, (x * np.sin(x)).ravel(), kernel=1 * k.RBF(1.0, (1e-2, 1e2)))
+    assert ours.kernel_.theta == pytest.approx(theirs.kernel_.theta, abs=1e-4)
+
+
+def test_co2_is_fitted_to_the_same_optimum(co2):
+    x, y = co2[0][::8, None], co2[1][::8]
+    seasons = 0.01 * k.RBF(100.0) * k.ExpSineSquared(1.0, 1.0, periodicity_bounds="fixed")
+    kernel = 9 * k.RBF(50.0) + seasons + 1e-3 * k.Matern(1.0) + k.WhiteKernel(1e-3)
+    ours, theirs = both(x, y, kernel=kernel, normalize_y=True)
+    assert ours.log_marginal_likelihood() == pytest.approx(
+        theirs.log_marginal_likelihood(), abs=0.01
+    )
+
+
+def test_before_a_fit_it_is_the_prior():
+    ours, theirs = (
+        kind(2 * k.Matern(), n_targets=2) for kind in (GaussianProcess, GaussianProcessRegressor)
+    )
+    assert ours.predict(X, True)[1] == pytest.approx(theirs.predict(X, True)[1])
+    assert ours.sample_y(X[:4], 3) == pytest.approx(theirs.sample_y(X[:4], 3))
+
+
+class SharedLetters(k.GenericKernelMixin, k.Kernel):
+    def __init__(self):
+        pass
+
+    def __call__(self, X, Y=None, eval_gradient=False):
+        K = np.array([[len(set(a) & set(b)) for b in (X if Y is None else Y)] for a in X], float)
+        return (K, np.zeros((*K.shape, 0))) if eval_gradient else K
+
+    def diag(self, X):
+        return self(X).diagonal()
+
+    def is_stationary(self):
+        return False
+
+
+def test_a_kernel_may_take_strings():
+    words, y = np.array(["abc", "bcd", "a", "dde", "cab"]), np.array([1.0, 2, 0, 3, 1.1])
+    ours, theirs = both(words, y, kernel=1 * SharedLetters(), alpha=0.1)
+    new = np.array(["ad", "e"])
+    assert np.array(ours.predict(new, True)) == pytest.approx(np.array(theirs.predict(new, True)))
+
+
+def test_an_optimizer_of_ones_own_is_called_as_scikit_learn_does():
+    def simplex(objective, start, bounds):
+        found = scipy.optimize.minimize(objective, start, (False,), "Nelder-Mead", bounds=bounds)
+        return found.x, found.fun
+
+    ours, theirs = both(X, Y[:, 0] - 7, kernel=k.RBF(), alpha=0.01, optimizer=simplex)
+    assert ours.kernel_.theta == pytest.approx(theirs.kernel_.theta, abs=1e-3)
+
+
+def test_a_bound_that_is_reached_warns():
+    with pytest.warns(ConvergenceWarning, match="length_scale is at its lower bound"):
+        GaussianProcess(k.RBF(3.0, (2, 9)), alpha=0.01).fit(X, Y[:, 0] - 7)
+
+
+def test_a_likelihood_that_is_mostly_rounding_warns():
+    with pytest.warns(sla.AccuracyWarning, match="raise `alpha`"):
+        GaussianProcess(alpha=1e-13).fit(X, Y)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"alpha": -1}, "alpha"),
+        ({"alpha": [1, 2]}, "each of 60"),
+        ({"kernel": "rbf"}, "kernel must"),
+        ({"optimizer": "adam"}, "optimizer"),
+        ({"method": "hs"}, "hss"),
+        ({"n_targets": 3}, "n_targets"),
+        ({"memory": "lots"}, "memory"),
+    ],
+)
+def test_bad_options_are_named(given, message):
+    with pytest.raises(sla.InputError, match=message):
+        GaussianProcess(**given).fit(X, Y)
