@@ -103,11 +103,11 @@ def test_multipole_products_leave_a_small_true_residual(dimension, monkeypatch):
 
 
 def test_the_stated_error_covers_a_weak_preconditioners():
-    (x, y), given = data(1200, 3), {"kernel": k.Matern(0.3), "alpha": 0.01, "optimizer": None}
+    (x, y), given = data(600, 3), {"kernel": k.Matern(0.3), "alpha": 0.01, "optimizer": None}
     exact = GaussianProcess(**given).fit(x, y).log_marginal_likelihood_value_
-    method = {"name": "iterative", "neighbours": 10}
+    method = {"name": "iterative", "neighbours": 4, "probes": 4}
     with pytest.warns(sla.AccuracyWarning, match="off"):
-        fits = [GaussianProcess(**given, method=method, random_state=s).fit(x, y) for s in range(8)]
+        fits = [GaussianProcess(**given, method=method, random_state=s).fit(x, y) for s in range(6)]
     shares = [abs(f.log_marginal_likelihood_value_ - exact) / f.likelihood_error_ for f in fits]
     assert 0.1 < np.mean(shares) < 0.8
 

@@ -1,5 +1,7 @@
 """`GaussianProcess` in place of `GaussianProcessRegressor`."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -28,8 +30,7 @@ def test_it_is_an_estimator(estimator, check):
 @pytest.mark.parametrize("y", [Y, Y[:, 0], Y[:, :1]])
 def test_fits_predictions_and_draws_are_scikit_learns(y):
     kernel = 1 * k.RBF([1, 1], (0.05, 1e3)) + k.WhiteKernel(0.1)
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(ConvergenceWarning)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         ours, theirs = both(
             X, y, kernel=kernel, normalize_y=True, n_restarts_optimizer=2, random_state=0
         )

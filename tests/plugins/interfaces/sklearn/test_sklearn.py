@@ -401,3 +401,26 @@ def test_what_lies_under_a_mask_is_not_taken_for_data(kind):
     for masked in (X, list(X)):
         with pytest.raises(sla.InputError, match="masked"):
             kind().fit(masked, y)
+
+
+@pytest.mark.parametrize("digits", [lambda K: K.astype(np.float32), lambda K: K.round(7)])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_precomputed_kernel_may_have_been_rounded(digits, seed):
+    x = np.random.default_rng(seed).random(600)
+    K = digits(np.exp(-(np.subtract.outer(x, x) ** 2) / 0.02)).astype(float)
+    Z = KernelFeatures("precomputed", random_state=seed).fit_transform(K)
+    assert np.abs(Z @ Z.T - K).max() < 1e-4
+
+
+def test_a_function_of_two_samples_is_called_about_as_often_as_by_nystroem():
+    calls = []
+
+    def kernel(a, b):
+        calls.append(1)
+        return np.exp(-((a - b) ** 2).sum())
+
+    x, nystroems = np.random.default_rng(0).random((600, 3)), 600 * 20 + 210
+    KernelFeatures(kernel, n_components=20, check=None, random_state=0).fit(x)
+    assert (fitting := len(calls)) < 1.3 * nystroems
+    KernelFeatures(kernel, n_components=20, random_state=0).fit(x)
+    assert len(calls) - 2 * fitting < 2 * nystroems  # those of the check

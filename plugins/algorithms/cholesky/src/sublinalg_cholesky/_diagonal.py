@@ -38,16 +38,20 @@ def require_semidefinite(asymmetry: float, excess: float, allowed: float) -> Non
 
 
 def read_diagonal(matrix: Matrix) -> Array:
-    """The diagonal in float64, from the diagonal blocks, which are inspected on the way."""
+    """The diagonal in float64, from the diagonal blocks, which are inspected on the way.
+
+    If a function knows its diagonal, only the first block is read.
+    """
     n = matrix.shape[0]
     if matrix.shape[1] != n:
         raise InputError(
             f"pivoted-cholesky needs a square matrix, not {n} x {matrix.shape[1]}. "
             "Use the default algorithm."
         )
-    parts, worst = [], np.zeros(2)
-    for first in range(0, n, _SIDE * _BATCH):
-        starts = range(first, min(first + _SIDE * _BATCH, n), _SIDE)
+    known = None if matrix.traits.resident else matrix.diagonal()
+    parts, worst, inspected = [], np.zeros(2), n if known is None else min(n, _SIDE)
+    for first in range(0, inspected, _SIDE * _BATCH):
+        starts = range(first, min(first + _SIDE * _BATCH, inspected), _SIDE)
         blocks = np.zeros((len(starts), _SIDE, _SIDE), matrix.dtype)
         for block, start in zip(blocks, starts, strict=True):
             side = min(_SIDE, n - start)
@@ -55,8 +59,8 @@ def read_diagonal(matrix: Matrix) -> Array:
             matrix.block(lines, lines, out=block[:side, :side])
         worst = np.maximum(worst, defects(blocks))
         parts.append(blocks.diagonal(axis1=1, axis2=2).real.astype(np.float64).ravel())
-    diagonal = np.concatenate(parts)[:n]
-    require_semidefinite(worst[0], worst[1], slack(diagonal, matrix))
+    diagonal = np.concatenate(parts)[:n] if known is None else known.real.astype(np.float64)
+    require_semidefinite(worst[0], max(worst[1], -diagonal.min()), slack(diagonal, matrix))
     with np.errstate(over="ignore"):
         linalg.require_representable(np.abs(diagonal).sum(), blocks)
     return np.maximum(diagonal, 0)

@@ -37,9 +37,10 @@ class PivotedCholesky:
     a `PartialCholesky`, with `factor`, `pivots` and `trace_error`; saving it stores a plain
     `LowRank`.
 
-    Reads 32 n entries for the diagonal, in n / 32 calls, then n for each pivot and `block_size`^2
-    a round; under `tol`, part of the last round may go unused. The diagonal of an operator costs
-    n products. A matrix that is not square, or in which the entries read show a departure from
+    Reads 32 n entries for the diagonal, in n / 32 calls, or n if it is known; then n for each pivot
+    and `block_size`^2 a round. Under `tol`, part of the last round may go unused. The diagonal of
+    an operator costs n products.
+    A matrix that is not square, or in which the entries read show a departure from
     Hermitian semidefinite above eps^(1/3) times the largest diagonal entry, raises `InputError`.
     A departure that is smaller or lies elsewhere goes unnoticed, and voids the guarantee.
     """
@@ -127,10 +128,17 @@ class _Elimination:
         trsm(1, triangle, new, side=1, lower=True, trans_a=2, overwrite_b=True)
 
         left = self._residual - _row_squares(new)
+        are_tiny = np.abs(triangle.diagonal()) ** 2 <= self._slack
+        if is_noise := not left.min() >= -self._slack and bool(are_tiny.any()):
+            # The entries have fewer digits than their type, and such pivots magnify the rounding.
+            kept = int(are_tiny.argmax())
+            new, pivots, triangle = new[:, :kept], pivots[:kept], triangle[:kept, :kept]
+            left = self._residual - _row_squares(new)
         if not left.min() >= -self._slack:
             raise refusal(f"elimination leaves {left.min():.2e} at diagonal entry {left.argmin()}")
         new[self._pivots], new[pivots] = 0, triangle
-        count = self._needed(new, float(np.abs(left).sum()))
+        count = self._needed(new, float(np.abs(left).sum())) if len(pivots) else 0
+        self.converged |= is_noise
         if count < len(pivots):
             left = self._residual - _row_squares(new[:, :count])
         self._pivots = np.concatenate([self._pivots, pivots[:count]])

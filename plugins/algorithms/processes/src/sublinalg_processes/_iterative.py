@@ -12,7 +12,7 @@ from sublinalg import AccuracyWarning, Matrix, linalg, options, registry, thread
 from sublinalg.protocols import Array
 from sublinalg_processes._hss import quietly
 from sublinalg_processes._kriging import Kriging
-from sublinalg_processes._krylov import logdet_near_identity, solved
+from sublinalg_processes._krylov import logdet_near_identity, scatter_of, solved
 from sublinalg_processes._protocols import Model, Posterior, require_room, sampled_residuals
 from sublinalg_processes._vecchia import GROUP_SIZE, Group, InverseRoot, groups_of
 
@@ -22,6 +22,7 @@ _ERROR_OVER_NOISE = 0.3  # Frobenius norm against least eigenvalue, so that the 
 _TIGHTEST, _LOOSEST = 1e-13, 1e-5
 _MARGIN, _REFINEMENTS = 0.4, 4
 _AMPLE_BYTES_A_POINT = 2**14
+_MOST_ROUNDS, _ENOUGH = 4, 1.5  # of probes; and the error of the log determinant that ends them
 _NORM_ROWS, _AT_ONCE = 16, 16
 _TESTED_VARIANCES, _VARIANCE_ERROR = 8, 0.01
 _KRIGING_NEIGHBOURS = 512, 1024, 2048, 4096
@@ -34,7 +35,8 @@ class Iterative:
     Vecchia's approximation from `neighbours` points, by default 128 for each dimension, gives a
     sparse U with U^T K U near the identity. It preconditions conjugate gradients, which go on
     until the relative residual with the exact entries is `tol`. Its determinant is corrected by
-    Lanczos quadrature on `probes` random vectors, whose scatter gives the error.
+    Lanczos quadrature on `probes` random vectors, whose scatter gives the error. If that is large,
+    up to four times as many are taken.
 
     A step takes O(n) work by `multipole`, but O(n^2) in more than three dimensions. Steps and
     error grow with the ratio of signal to noise among the neighbours.
@@ -50,7 +52,7 @@ class Iterative:
         assert points is not None
         usual = _NEIGHBOURS_A_DIMENSION * min(max(model.dimension, 2), 4)
         count = min(self.neighbours or usual, n)
-        held = 1.1 * n * (count + GROUP_SIZE) * (2 if model.parameters else 1)
+        held = n * (1.5 * count + GROUP_SIZE) * (2 if model.parameters else 1)
         require_room(model, held, "The preconditioner")
         groups = groups_of(points, count, np.random.default_rng(model.seed))
         return _Preconditioned(model, self, groups, int(model.memory - 8 * held))
@@ -59,22 +61,30 @@ class Iterative:
 class _Preconditioned(Posterior):
     method, step = "iterative", 3e-3
 
-    def __init__(self, model: Model, chosen: Iterative, groups: list[Group], room: int) -> None:
+    def __init__(
+        self, model: Model, chosen: Iterative, groups: list[Group], room: int, rounds: int = 0
+    ) -> None:
+        """`rounds` of probes; or as many as the error calls for."""
         super().__init__(model)
         self._chosen, self._groups, self._room = chosen, groups, room
         self._root = root = InverseRoot(model.matrix, groups)
-        rng, n = np.random.default_rng(model.seed + 1), len(model.y)
-        signs = rng.choice([-1.0, 1.0], (n, chosen.probes))
+        rng, values = np.random.default_rng(model.seed + 1), np.zeros(0)
         with threads.serial_blas():
             self._operator, blur = self._fast_form(rng)
-            rest, error = logdet_near_identity(
-                lambda x: root.transposed_times(self._operator @ root.times(x)),
-                signs,
-                chosen.max_steps,
-            )
+            for _ in range(rounds or _MOST_ROUNDS):
+                signs = rng.choice([-1.0, 1.0], (len(model.y), chosen.probes))
+                more, bias = logdet_near_identity(self._whitened, signs, chosen.max_steps)
+                values = np.append(values, more)
+                if not rounds and scatter_of(values) <= _ENOUGH:
+                    break
             weights = self._refined()
+        self._rounds = len(values) // chosen.probes
         # The known trace cancels the form's error to first order.
-        self.settle(weights, float(np.log(root.variances).sum()) + rest, error + blur**2 / 2)
+        error = scatter_of(values) + bias + blur**2 / 2
+        self.settle(weights, float(np.log(root.variances).sum() + values.mean()), error)
+
+    def _whitened(self, x: Array) -> Array:
+        return self._root.transposed_times(self._operator @ self._root.times(x))
 
     def _inverse(self, b: Array) -> Array:
         return self._root.times(self._root.transposed_times(b))
@@ -122,13 +132,12 @@ class _Preconditioned(Posterior):
 
     def solve(self, b: Array) -> Array:
         parts = np.split(b, range(_AT_ONCE, b.shape[1], _AT_ONCE), axis=1)
+        tol = self._chosen.tol / 100  # since a covariance is a small difference
         with threads.serial_blas():
-            return np.hstack(
-                [self._solved(one, self._chosen.tol * linalg.column_norms(one)) for one in parts]
-            )
+            return np.hstack([self._solved(one, tol * linalg.column_norms(one)) for one in parts])
 
     def again(self, model: Model) -> Posterior:
-        return _Preconditioned(model, self._chosen, self._groups, self._room)
+        return _Preconditioned(model, self._chosen, self._groups, self._room, self._rounds)
 
     def variances(self, cross: Matrix, prior: Array) -> Array:
         """A solve for each point would be slow. So many are conditioned on their neighbours alone,

@@ -8,9 +8,10 @@ from scipy.spatial import KDTree
 
 from sublinalg import Matrix, linalg, threads
 from sublinalg.protocols import Array
-from sublinalg_processes._vecchia import boxes_of, nearest, root_among
+from sublinalg_processes._vecchia import boxes_of, further, nearest, root_among
 
 _BOX, _AT_ONCE = 128, 2048
+_MOST_OWN = 64  # of a box's new points bring neighbours of their own
 
 
 class Kriging:
@@ -23,7 +24,7 @@ class Kriging:
         new, old = cross.separate_points or (cross.points, cross.points)
         assert new is not None
         assert old is not None
-        self._matrix, self._cross, self._old = matrix, cross, old
+        self._matrix, self._cross, self._old, self._new = matrix, cross, old, new
         order, cuts = boxes_of(old, max(round(math.log2(len(old) / _BOX)), 0))
         self._tree = KDTree(old)
         places = np.argsort(order)[nearest(self._tree, new, 1)[:, 0]]
@@ -35,15 +36,14 @@ class Kriging:
 
     def explained(self, count: int) -> Array:
         order = np.random.default_rng(0).permutation(len(self._old))
-        samples = [order[: len(order) >> 2 * k] for k in range(1, 5) if len(order) >> 2 * k]
-        near = np.hstack(
-            [nearest(self._tree, self._centres, count * 3 // 4)]
-            + [one[nearest(KDTree(self._old[one]), self._centres, count // 12)] for one in samples]
-        )
+        far = order[further(self._old[order], self._centres, count // 12)]
+        near = np.hstack([nearest(self._tree, self._centres, count * 3 // 4), far])
+        own = nearest(self._tree, self._new, count // 32)
         out = np.empty(self._cross.shape[0])
 
         def work(k: int) -> None:
-            lines, members = np.unique(near[k]), self._members[k]
+            members = self._members[k]
+            lines = np.union1d(near[k], own[members[:: len(members) // _MOST_OWN + 1]])
             lower = root_among(self._matrix, lines)
             for some in np.split(members, range(_AT_ONCE, len(members), _AT_ONCE)):
                 block = self._cross.block(some, lines).T

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 
 from sublinalg import hooks, linalg
 from sublinalg.protocols import Array
@@ -41,10 +42,10 @@ def solved(product: Operator, inverse: Operator, b: Array, aims: Array, steps: i
     return x
 
 
-def logdet_near_identity(operator: Operator, signs: Array, steps: int) -> tuple[float, float]:
-    """log det B and its error, for a B with ones on its diagonal, from columns of random signs.
+def logdet_near_identity(operator: Operator, signs: Array, steps: int) -> tuple[Array, float]:
+    """An estimate of log det B from each column of random signs, and their common bias.
 
-    Since the trace of B - I is zero, log B - (B - I) has the same trace as log B. It is of second
+    B has ones on its diagonal, so log B - (B - I) has the same trace as log B. It is of second
     order in B - I, and so its probes z^T (log B - B + I) z vary far less.
     """
     n, count = signs.shape
@@ -58,15 +59,20 @@ def logdet_near_identity(operator: Operator, signs: Array, steps: int) -> tuple[
         beside[step] = linalg.column_norms(image)
         before, values = values, n * _quadratures(diagonal[:step], beside[1:step])
         changes.append(abs(float((values - before).mean())))
-        scatter = 2.5 * float(values.std(ddof=1)) / math.sqrt(count)  # 95% by Student's t
-        if step > 2 and changes[-1] <= max(_SETTLED, scatter / 30):
+        if step > 2 and changes[-1] <= max(_SETTLED, scatter_of(values) / 50):
             break
         previous, basis = basis, image / np.where(beside[step] > 0, beside[step], 1)
         if not beside[step].all():  # the quadrature is exact
-            return float(values.mean()), scatter
+            return values, 0.0
     # What is still to come, if the changes go on shrinking as they did last.
     to_come = changes[-1] / max(1 - changes[-1] / (changes[-2] or 1), 1 / steps)
-    return float(values.mean()), scatter + to_come
+    return values, to_come
+
+
+def scatter_of(values: Array) -> float:
+    """Half of a 99% interval for their mean."""
+    factor = scipy.special.stdtrit(len(values) - 1, 0.995)
+    return float(factor * values.std(ddof=1)) / math.sqrt(len(values))
 
 
 def _quadratures(diagonal: Array, beside: Array) -> Array:

@@ -14,6 +14,7 @@ from sublinalg_processes._protocols import IndefiniteError
 
 GROUP_SIZE = 48  # within a factor of sqrt(2); larger ones would leave their rims few neighbours
 _AT_ONCE = 256
+_EXACT_DIMENSIONS = 4  # in more, an exact search would visit most points
 
 
 @attrs.frozen(eq=False)
@@ -35,10 +36,16 @@ def groups_of(points: Array, neighbours: int, rng: np.random.Generator) -> list[
         order[start:stop], cuts = order[start:stop][boxed], start + cuts
         placed = points[order[:stop]]
         centres = np.add.reduceat(placed, cuts[:-1]) / np.diff(cuts)[:, None]
-        near = nearest(KDTree(placed, balanced_tree=False), centres, 2 * neighbours)
-        for (first, last), found in zip(itertools.pairwise(cuts), near, strict=True):
-            before = found[found < first][:neighbours]
-            groups.append(Group(order[np.append(before, np.arange(first, last))], last - first))
+        tree = KDTree(placed, balanced_tree=False)
+        # Where the density varies, a box's centre does not have the neighbours of all its points.
+        near = nearest(tree, centres, 2 * neighbours)
+        own = nearest(tree, placed[start:], neighbours // 8 + 1)
+        far = further(placed[:start], centres, neighbours // 16)
+        for k, (first, last) in enumerate(itertools.pairwise(cuts)):
+            central = near[k][near[k] < first][:neighbours]
+            before = np.unique(np.hstack([central, far[k], *own[first - start : last - start]]))
+            lines = np.append(before[before < first], np.arange(first, last))
+            groups.append(Group(order[lines], last - first))
         # The coarser levels are yet to be sorted into boxes, which changes no set of predecessors.
         stop = start
     return [*groups, Group(order[:stop].copy(), stop)]
@@ -56,8 +63,15 @@ def boxes_of(points: Array, depth: int) -> tuple[Array, Array]:
 
 
 def nearest(tree: KDTree, centres: Array, count: int) -> Array:
-    found = tree.query(centres, min(count, tree.n), workers=threads.available())[1]
+    slack = max(tree.m / _EXACT_DIMENSIONS - 1, 0)
+    found = tree.query(centres, min(count, tree.n), slack, workers=threads.available())[1]
     return np.reshape(found, (len(centres), -1))
+
+
+def further(shuffled: Array, centres: Array, count: int) -> Array:
+    """The nearest in each of ever thinner samples, which look past a cluster that is close by."""
+    sizes = (max(len(shuffled) >> 2 * k, 1) for k in (1, 2, 3))
+    return np.hstack([nearest(KDTree(shuffled[:size]), centres, max(count, 1)) for size in sizes])
 
 
 def root_among(matrix: Matrix, lines: Array) -> Array:

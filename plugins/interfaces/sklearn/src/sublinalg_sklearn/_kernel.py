@@ -1,5 +1,6 @@
 """scikit-learn's kernels, a block at a time."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -67,6 +68,10 @@ class Kernel:
         origin = X.mean(axis=0, dtype=np.float64) if movable else None
         return Kernel(chosen.kernel, chosen.keywords(), origin)
 
+    @property
+    def is_called_by_pairs(self) -> bool:
+        return callable(self.metric) and not hasattr(self.metric, "diag")
+
     def between(self, x: Any, y: Any, n_jobs: int | None) -> Array:
         """The block for two sets of validated samples."""
         if self.origin is not None and not is_sparse(x):
@@ -92,6 +97,13 @@ class Kernel:
             ]
             return parts[0] if len(parts) == 1 else np.vstack(parts)
 
+        @functools.cache
+        def diagonal() -> Array:
+            if self.is_called_by_pairs:
+                rows = (X[[i]] if is_sparse(X) else X[i].astype(np.float64) for i in range(n))
+                return np.array([self.metric(row, row, **self.keywords) for row in rows]).ravel()
+            return np.ones(n)
+
         # With the diagonal, the sampled check sees every outlying sample.
         stationary = self.metric in ("chi2", "laplacian", "rbf")
         return Matrix.from_function(
@@ -99,7 +111,7 @@ class Kernel:
             (n, n),
             dtype=np.float64,
             max_block=_BLOCK_ENTRIES,
-            diagonal=(lambda: np.ones(n)) if stationary else None,
+            diagonal=diagonal if stationary or self.is_called_by_pairs else None,
         )
 
 

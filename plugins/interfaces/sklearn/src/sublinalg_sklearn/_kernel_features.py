@@ -35,7 +35,8 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         n_components: The number of features, by default 100 and at most the number of samples.
             Those beyond the kernel's numerical rank are zero. With `tol` a cap, by default none.
         tol: Take landmarks until the kernel matrix of X has this relative Frobenius error.
-        check: As for `sublinalg.approximate`. "auto" is "full" up to 4096 samples.
+        check: As for `sublinalg.approximate`. "auto" is "full" up to 4096 samples, but
+            "sampled" for a function of two samples.
         memory: As for `sublinalg.approximate`.
         random_state: An integer, a `RandomState`, a `Generator` or None.
 
@@ -131,12 +132,13 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                     f"A precomputed kernel must be square, not {n} x {X.shape[1]}. "
                     "Give the kernel of the training samples with themselves."
                 )
+        is_costly = kernel is not None and kernel.is_called_by_pairs
         result: Any = approximate(
             X if kernel is None else kernel.matrix(X, self.n_jobs),
             rank=size.rank(_DEFAULT_COMPONENTS, n),
             tol=self.tol,
-            algorithm="pivoted-cholesky",
-            check=self.check,
+            algorithm={"name": "pivoted-cholesky"} | ({"block_size": 8} if is_costly else {}),
+            check="sampled" if is_costly and self.check == "auto" else self.check,
             rng=seed(self.random_state),
             memory=self.memory,
         )
