@@ -44,6 +44,7 @@ class BundleMetadata(MetadataHookInterface):
                 entry_points[group].update(entries)
 
         metadata["version"] = projects[0]["version"] + "+bundle"
+        metadata.update({key: projects[0][key] for key in ("keywords", "classifiers")})
         metadata["dependencies"] = external(dependencies)
         metadata["optional-dependencies"] = {
             **{extra: external(requirements) for extra, requirements in extras.items()},

@@ -2,8 +2,10 @@ site_name: sublinalg
 strict: true
 use_directory_urls: false
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, search.highlight]
+extra_css: [style.css]
 hooks: [docs/_generate.py]
 exclude_docs: |
   *.py
@@ -12,55 +14,81 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
+markdown_extensions:
+  - attr_list
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
+            docstring_section_style: list
             show_root_heading: true
             show_source: false
             show_bases: false
             show_if_no_docstring: true
-            show_signature_annotations: true
+            separate_signature: true
             members_order: source
             filters: public
 nav:
-  - index.md
+  - Home: index.md
   - Start:
-      - quick-start.md
-      - usage.md
       - choosing.md
+      - switching.md
       - checks.md
+  - Worked examples:
+      - examples/pca.md
+      - examples/flights.md
+      - examples/co2.md
+      - examples/terrain.md
+      - examples/multipliers.md
   - Tasks:
+      - usage.md
       - pca.md
       - regression.md
       - least-squares.md
+      - processes.md
       - hierarchical.md
       - multipole.md
-      - command-line.md
-      - plots.md
-      - scikit-learn.md
   - Data:
+      - matrices.md
+      - kernels.md
       - files.md
       - tables.md
       - arrays.md
-      - inputs.md
       - dask.md
-  - Methods:
+  - Interfaces:
+      - scikit-learn.md
+      - plots.md
+      - command-line.md
       - stacks.md
+  - Methods:
       - algorithms.md
-      - multipliers.md
-      - multiplier-classes.md
-      - samplers.md
-      - estimators.md
       - studies.md
       - paper.md
+      - multiplier-classes.md
+      - benchmarks.md
+  - Components:
+      - components/algorithms.md
+      - components/multipliers.md
+      - components/solvers.md
+      - components/checks.md
+      - components/inputs.md
+  - API:
+      - api/low-rank.md
+      - api/pca.md
+      - api/regression.md
+      - api/kernels.md
+      - api/data.md
+      - api/interfaces.md
+      - api/plugins.md
   - Extending:
       - tutorial.md
       - plugins.md
+      - plugin-data.md
+      - plugin-tasks.md
       - architecture.md
-  - Reference:
-      - components.md
-      - api.md
-      - benchmarks.md
+      - contributing.md

@@ -1,7 +1,16 @@
 """Dask on two workers: against `svd_compressed` on 4 GB, and a costly function against one worker.
 
 The matrix is that of files.py, as an uncompressed Zarr store in the system's temporary folder. It
-is larger than the workers' memory. `--counts` prints the bytes and tasks of docs/dask.md instead.
+is larger than the workers' memory.
+
+`--counts` instead counts the cost of a band of 10,000 x 1,000 doubles of rank 50, as the difference
+between 48 and 16 bands. For `approximate` that is 5.25 tasks, 80 MB read and 13.3 MB of results;
+for `lstsq`, 2.25 tasks, 160 MB and 9 MB. Nothing that reaches the client grows with the bands.
+
+docs/dask.md extrapolates this to 10^5 bands on 100 workers. It assumes that a worker reads 500 MB/s
+and does 50 Gflop/s, and that the scheduler spends 1 ms on a task. `approximate` then reads for
+160 s and computes for 32 s, beside 9 minutes of scheduling; `lstsq` takes 320 s, 440 s and 4
+minutes. Traffic over links of 1 GB/s adds under 10 s.
 """
 
 import contextlib

@@ -8,6 +8,7 @@ import tomllib
 from xml.etree import ElementTree
 
 import pytest
+import version
 
 import sublinalg as sla
 
@@ -76,5 +77,6 @@ def test_nothing_is_public_by_accident():
     assert added == [], "Make these private, or promise them with `python tests/surface.py`."
 
 
-def test_version():
-    assert sla.__version__ == project(ROOT / "core")["version"]
+def test_all_members_share_one_version():
+    found = {version.LINE.search(path.read_text(encoding="utf-8"))[2] for path in version.FILES}
+    assert found == {sla.__version__}, "Run `python tests/version.py VERSION`."

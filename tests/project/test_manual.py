@@ -12,11 +12,15 @@ def test_the_manual_builds_in_strict_mode(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     built = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert built.returncode == 0, built.stderr
-    components, api = (
-        (tmp_path / page).read_text(encoding="utf-8") for page in ("components.html", "api.html")
+    components, api, examples = (
+        "".join(page.read_text(encoding="utf-8") for page in (tmp_path / folder).glob("*.html"))
+        for folder in ("components", "api", "examples")
     )
     for kind in sla.registry.kinds().values():
         for name in kind.names():
-            assert f"<code>{name}</code></h3>" in components
+            assert f"<code>{name}</code><a " in components
     for name in sla.__all__:
         assert f'id="sublinalg.{name}"' in api
+    assert "assert" not in examples
+    assert examples.count('class="output highlight"') >= 10
+    assert len(list((tmp_path / "examples").glob("*.png"))) == 5

@@ -33,6 +33,7 @@ from sublinalg._base.errors import (
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import as_matrix
 from sublinalg._matrix.reads import ReadMap
+from sublinalg._plugins.progress import show_progress
 from sublinalg._runs.report import Report
 from sublinalg._runs.stack import Stack
 from sublinalg.hierarchy import Hierarchical
@@ -79,6 +80,7 @@ __all__ = [
     "regression",
     "remote",
     "results",
+    "show_progress",
     "sources",
     "storage",
     "tasks",

@@ -13,6 +13,7 @@ from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.types import Array
 from sublinalg._plugins.registry import Registry
 from sublinalg._runs.report import BaseReport, Report
+from sublinalg.results._html import as_html
 
 results: Registry["Result"] = Registry("results", "to_saved", described=False)
 
@@ -77,6 +78,9 @@ class Result:
         header, arrays = self.to_saved()
         vectors = {k: v for k, v in arrays.items() if v.ndim == 1 and v.dtype.kind in "biuf"}
         return header | {key: vector.tolist() for key, vector in vectors.items()}
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it and its report to exactly `path`, atomically; `load` reads them."""

@@ -1,19 +1,24 @@
 """The manual's configuration of the paper's classes gives the paper's errors and supports."""
 
 import functools
-import re
 import tomllib
 
 import numpy as np
 import pytest
 
 import sublinalg as sla
+from sublinalg_studies import tables
 
-from support import ROOT, gaussian
+from support import gaussian
 
-PAGE = (ROOT / "docs" / "multiplier-classes.md").read_text()
-(BLOCK,) = re.findall(r"^```toml\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)
-CLASSES = tomllib.loads(BLOCK)
+PATHS = {table.label: table.path for table in tables()}
+CLASSES = {
+    group: {
+        name.removeprefix("class "): stack["algorithm"]["multiplier"]
+        for name, stack in tomllib.loads(PATHS[label].read_text())["stacks"].items()
+    }
+    for group, label in (("basic", "LowRkEx"), ("additional", "SuperfastTable"))
+}
 BASIC, ADDITIONAL = range(1, 9), range(18)
 RANK = 32
 WIDTHS = {

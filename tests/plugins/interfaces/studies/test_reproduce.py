@@ -64,15 +64,6 @@ def test_every_published_figure_has_a_cell(label):
     assert sorted(published) == sorted(key for key in ours if "random columns" not in key[1])
 
 
-def test_the_classes_are_those_of_the_manual():
-    page = (ROOT / "docs" / "multiplier-classes.md").read_text()
-    manual = tomllib.loads(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
-    for group, label in (("basic", "LowRkEx"), ("additional", "SuperfastTable")):
-        stacks = contents(label)["stacks"]
-        shipped = {key[6:]: stack["algorithm"]["multiplier"] for key, stack in stacks.items()}
-        assert shipped == manual[group]
-
-
 @pytest.mark.parametrize(
     ("label", "name", "stacks", "trials"),
     [

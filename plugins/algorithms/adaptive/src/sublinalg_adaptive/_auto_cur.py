@@ -23,6 +23,9 @@ _PROBE_BLOCKS, _PROBES = 4, linalg.Aim.PROBES  # they halve the noise of one che
 class AutoCUR(Default):
     """The default of `cur`: the `auto` approximation, expressed through columns and rows.
 
+    LU pivoting on the approximation L's singular vectors orders the lines. The nucleus is
+    pinv(C) L pinv(R), which, unlike the intersection's inverse, is stable with no oversampling.
+
     For a `rank`, it takes exactly that many of each. For a `tol`, it takes the fewest that stay
     within it by a margin, and more, from a tighter approximation, while the check objects. Reads
     what `auto` reads, up to (m + n) k entries more for its k terms, and checks at least twice.

@@ -46,7 +46,8 @@ class SampledCheck:
     After an all-zero sample, up to 7 more are drawn.
 
     Reads about (`samples` + 4) (m + n) + 20 rank^2 entries. It cannot see an error confined
-    to rows and columns that it does not draw, such as one wrong entry.
+    to rows and columns that it does not draw, such as one wrong entry. A 30 x 30 patch in a
+    5000 x 5000 matrix is sometimes missed.
     """
 
     sublinear: ClassVar[bool] = True

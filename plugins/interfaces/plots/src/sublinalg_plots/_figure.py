@@ -14,7 +14,7 @@ from sublinalg_plots._charts import chart_panel
 from sublinalg_plots._coefficients import coefficients
 from sublinalg_plots._listed import listed_panels
 from sublinalg_plots._ranks import rank_map, ranks_by_level
-from sublinalg_plots._reads import entries_read
+from sublinalg_plots._reads import entries_read, is_even
 from sublinalg_plots._spectrum import spectrum
 from sublinalg_plots._style import LITERAL, legible
 
@@ -41,9 +41,10 @@ def figure_of(result: _Result, title: str | None) -> Figure:
         panels = list(map(chart_panel, result.charts()))
     else:
         panels = listed_panels(result)
-    # Beside a result's own charts, a map on which everything was read would be one flat colour.
-    is_flat = hasattr(result, "charts") and result.report.check != "sampled"
-    if result.report.reads is not None and not is_flat:
+    # Beside a result's own charts, the map is of interest only if entries were skipped.
+    is_beside_the_point = hasattr(result, "charts") and result.report.check != "sampled"
+    reads = result.report.reads
+    if reads is not None and not (panels and (is_beside_the_point or is_even(reads))):
         panels.append(entries_read)
 
     width = max(_PANEL_WIDTH * len(panels), _LEAST_WIDTH)

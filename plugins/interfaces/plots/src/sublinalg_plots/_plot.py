@@ -25,7 +25,7 @@ def plot(
 
     It shows a `LowRank`'s spectrum and error, a `Hierarchical`'s ranks, a `Solution`'s
     coefficients, and any other result's `charts` or else the lists of numbers in its `summary`;
-    and, unless the result was loaded or built by hand, the map of the entries read.
+    and the map of the entries read, unless all were read alike or the result was loaded.
 
     Args:
         result: What a task or `sublinalg.load` returned.

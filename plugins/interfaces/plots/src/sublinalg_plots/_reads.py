@@ -6,14 +6,24 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 import sublinalg as sla
+from sublinalg.protocols import Array
 from sublinalg_plots._style import colour_bar, counted, heading, matrix_frame
+
+
+def _areas(reads: sla.ReadMap) -> Array:
+    return np.outer(np.diff(reads.row_edges).astype(float), np.diff(reads.col_edges).astype(float))
+
+
+def is_even(reads: sla.ReadMap) -> bool:
+    """Whether the map would be one flat colour."""
+    return not np.ptp(reads.counts / _areas(reads))
 
 
 def entries_read(axes: Axes, result: sla.results.Result) -> None:
     """Full passes would drown the pattern, so they are named, and drawn only if there is none."""
     reads = result.report.reads
     assert reads is not None
-    areas = np.outer(np.diff(reads.row_edges).astype(float), np.diff(reads.col_edges).astype(float))
+    areas = _areas(reads)
     passes = counted(reads.passes, "full pass", "full passes")
     if reads.counts.any():
         shares = reads.counts / areas

@@ -1,6 +1,7 @@
 """`Results`: what a study found, as a table, as data and as a plot."""
 
 import csv
+import html
 import io
 import json
 import os
@@ -104,6 +105,9 @@ class Results:
         return "\n".join([*columns(headings, rows), "", legend, *failure_lines(self.cells)])
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
 
 
 def output_kind(path: str | os.PathLike[str]) -> str:
