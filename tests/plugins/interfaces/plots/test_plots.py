@@ -172,3 +172,18 @@ def test_the_command_refuses_before_it_runs(flags, message, tmp_path, monkeypatc
     assert status("approximate", "in.png", "--plot", *flags) == 2
     assert message in capsys.readouterr().err
     assert [file.name for file in tmp_path.iterdir()] == ["in.png"]
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda table: sla.approximate(table, rank=2),
+        lambda table: sla.lstsq(table, table[:, 0] ** 2),
+        lambda table: sla.hierarchical(table[:6]),
+    ],
+)
+def test_a_small_table_gets_no_panel_of_one_colour(run):
+    figure = plot(run(np.random.default_rng(0).random((50, 6))))
+    meshes = [mesh for axes in figure.axes for mesh in (*axes.collections, *axes.images)]
+    assert "rank_map" not in [axes.get_label() for axes in figure.axes]  # it would be all grey
+    assert all(np.ptp(mesh.get_array()) > 0 for mesh in meshes if mesh.get_array() is not None)

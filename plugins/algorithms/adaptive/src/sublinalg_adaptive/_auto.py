@@ -37,9 +37,8 @@ class Auto(Default):
     the check touch is missed.
 
     A side is short up to 400 + 24 `rank`; half that if the matrix is square, and 4096 for a store
-    or function. Either is loaded first if it needs many passes and takes at most a
-    third of the memory budget. If the result for a `tol` misses a `value_tol`, the method for its
-    rank follows.
+    or function. Either is loaded first if it needs many passes and takes at most a third of the
+    budget. If the result for a `tol` misses a `value_tol`, the method for its rank follows.
 
     The algorithms in `consider` are first asked for a `bid`. The lowest below 1 runs, and its
     result stands if the check agrees; otherwise all goes as above.

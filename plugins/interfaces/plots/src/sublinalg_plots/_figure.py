@@ -13,7 +13,7 @@ import sublinalg as sla
 from sublinalg_plots._charts import chart_panel
 from sublinalg_plots._coefficients import coefficients
 from sublinalg_plots._listed import listed_panels
-from sublinalg_plots._ranks import rank_map, ranks_by_level
+from sublinalg_plots._ranks import dense_entries, rank_map, ranks_by_level
 from sublinalg_plots._reads import entries_read, is_even
 from sublinalg_plots._spectrum import spectrum
 from sublinalg_plots._style import LITERAL, legible
@@ -34,7 +34,7 @@ class _Figure(Figure):
 def figure_of(result: _Result, title: str | None) -> Figure:
     panels: list[Callable[[Axes, Any], None]]
     if isinstance(result, sla.Hierarchical):
-        panels = [rank_map, ranks_by_level]
+        panels = [rank_map, ranks_by_level] if result.ranks else [dense_entries]
     elif isinstance(result, sla.Solution | sla.LowRank):
         panels = [coefficients if isinstance(result, sla.Solution) else spectrum]
     elif hasattr(result, "charts"):

@@ -10,6 +10,7 @@ from sublinalg.protocols import Array
 from sublinalg_plots._style import chart, colour_bar, counted, heading, matrix_frame, whole_numbers
 
 _DRAWN_LEVELS, _NUMBERED_LEVELS = 6, 4  # finer blocks are too small to see, or to hold a number
+_MOST_LINES = 256
 
 
 def rank_map(axes: Axes, result: sla.Hierarchical) -> None:
@@ -22,8 +23,6 @@ def rank_map(axes: Axes, result: sla.Hierarchical) -> None:
     matrix_frame(axes, (n, n), tree_order=True)
     leaves = np.arange(2 ** len(drawn))
     axes.add_collection(PolyCollection(list(_squares(n, leaves, leaves)), facecolors="0.6"))
-    if not drawn:
-        return
 
     scale = Normalize(0, max(result.rank, 1))
     for level, node_ranks in enumerate(drawn):
@@ -41,20 +40,30 @@ def rank_map(axes: Axes, result: sla.Hierarchical) -> None:
     colour_bar(axes, blocks, "rank").set_ticks(whole_numbers())
 
 
+def dense_entries(axes: Axes, result: sla.Hierarchical) -> None:
+    """A matrix that was kept dense has no ranks to show."""
+    n = result.shape[0]
+    lines = np.arange(0, n, -(-n // _MOST_LINES))
+    heading(axes, "Entries", "the matrix is kept dense")
+    sizes = np.abs(result.block(lines, lines))
+    edges = np.append(lines, n)
+    matrix_frame(axes, (n, n), tree_order=False)
+    colour_bar(axes, axes.pcolormesh(edges, edges, sizes, rasterized=True), "modulus")
+
+
 def ranks_by_level(axes: Axes, result: sla.Hierarchical) -> None:
     levels = result.ranks
     leaf = -(-result.shape[0] // 2 ** len(levels))
     heading(axes, "Ranks of the nodes", f"leaves of up to {counted(leaf, 'row', 'rows')}")
     chart(axes)
     axes.set(xlabel="level, from the halves to the leaves", ylabel="rank")
-    axes.set(xlim=(0.5, max(len(levels), 1) + 0.5), ylim=(0, 1.1 * result.rank + 1))
+    axes.set(xlim=(0.5, len(levels) + 0.5), ylim=(0, 1.1 * result.rank + 1))
     axes.yaxis.set_major_locator(whole_numbers())
-    if levels:
-        least, median, largest = np.array([np.quantile(r, [0, 0.5, 1]) for r in levels]).T
-        depths = np.arange(1, len(levels) + 1)
-        axes.vlines(depths, least, largest, alpha=0.35, linewidth=7, label="least to largest")
-        axes.plot(depths, median, "o-", color="C0", label="median node", clip_on=False)
-        axes.legend(fontsize=9, loc="best")
+    least, median, largest = np.array([np.quantile(r, [0, 0.5, 1]) for r in levels]).T
+    depths = np.arange(1, len(levels) + 1)
+    axes.vlines(depths, least, largest, alpha=0.35, linewidth=7, label="least to largest")
+    axes.plot(depths, median, "o-", color="C0", label="median node", clip_on=False)
+    axes.legend(fontsize=9, loc="best")
 
 
 def _squares(n: int, rows: Array, cols: Array) -> Array:
