@@ -129,7 +129,9 @@ def test_timestamps_beside_counts(algorithm, form):
 
 
 def test_a_sparse_matrix_stays_sparse_and_untouched():
-    a = scipy.sparse.random_array((30_000, 20_000), density=2e-4, rng=0, format="csr")
+    a = scipy.sparse.random_array(
+        (30_000, 20_000), density=2e-4, random_state=np.random.default_rng(0), format="csr"
+    )
     a = scipy.sparse.csr_array(a * (1 + 30 / np.arange(1, 20_001)))
     before = a.copy()
     pca(a, rank=3, rng=0)  # compiles
