@@ -22,5 +22,6 @@ def test_the_manual_builds_in_strict_mode(tmp_path):
     for name in sla.__all__:
         assert f'id="sublinalg.{name}"' in api
     assert "assert" not in examples
-    assert examples.count('class="output highlight"') >= 10
+    for page in (tmp_path / "examples").glob("*.html"):
+        assert 'class="output highlight"' in page.read_text(encoding="utf-8")
     assert len(list((tmp_path / "examples").glob("*.png"))) == 5
