@@ -91,16 +91,19 @@ def line(targets):
     print("line, Matern 3/2, seconds:", timed_in_turns(runs, rounds=3))
 
 
-def square(targets):
-    kernel, (x, y) = k.Matern(0.1, nu=1.5), problem(12_000, 2, 0.1)
+def error_over_gpboosts(dimension, length):
+    """At 12,000 points, where dense Cholesky gives the truth."""
+    kernel, (x, y) = k.Matern(length, nu=1.5), problem(12_000, dimension, length)
     exact, fitted = by_cholesky(kernel, x, y), ours(kernel, x, y, "iterative")
-    error, theirs = (
-        abs(fitted.log_marginal_likelihood_value_ - exact),
-        abs(by_gpboost(x, y, 0.1) - exact),
-    )
+    error = abs(fitted.log_marginal_likelihood_value_ - exact)
+    theirs = abs(by_gpboost(x, y, length) - exact)
     print(f"12,000: {error:.3f} off, stated {fitted.likelihood_error_:.3f}; GPBoost {theirs:.2f}")
-    targets.at_most("error over GPBoost's", error / theirs, 0.1)
-    x, y = problem(100_000, 2, 0.1)
+    return error / theirs
+
+
+def square(targets):
+    targets.at_most("error over GPBoost's", error_over_gpboosts(2, 0.1), 0.1)
+    kernel, (x, y) = k.Matern(0.1, nu=1.5), problem(100_000, 2, 0.1)
     (seconds, fitted), (peer, value) = (
         once(lambda: ours(kernel, x, y)),
         once(lambda: by_gpboost(x, y, 0.1)),
@@ -127,13 +130,7 @@ def cube(targets):
     peak, error = in_fresh_process(in_the_cube)
     targets.at_most("peak in GB", peak / 1e9, 4)
     targets.at_most("residual", error, 1e-6)
-    kernel, (x, y) = k.Matern(0.2, nu=1.5), problem(12_000, 3, 0.2)
-    exact, fitted = by_cholesky(kernel, x, y), ours(kernel, x, y, "iterative")
-    error, theirs = (
-        abs(fitted.log_marginal_likelihood_value_ - exact),
-        abs(by_gpboost(x, y, 0.2) - exact),
-    )
-    print(f"12,000: {error:.3f} off, stated {fitted.likelihood_error_:.3f}; GPBoost {theirs:.1f}")
+    error_over_gpboosts(3, 0.2)
 
 
 def by_hierarchical(kernel, x, y):

@@ -15,18 +15,21 @@ from sublinalg.hierarchy._ulv import ULV
 LEAST_DENSE = 1024  # rows of a form with no levels, from which LAPACK takes it as it is
 
 
+def _factored(form: Form) -> Dense | Cholesky | ULV:
+    if not form.levels and len(form.order) >= LEAST_DENSE:
+        return Dense(form.diagonal[0])
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return Cholesky(form)
+    return ULV(form)
+
+
 class Factors:
     """Those of `form`: the given one, scaled so that a huge entry's rounding stays its own."""
 
     def __init__(self, form: Form) -> None:
         self.scales = scales_for(form.main_diagonal())
-        self.form = form = form if self.scales is None else form.scaled(self.scales)
-        self._inner: Any = None
-        if not form.levels and len(form.order) >= LEAST_DENSE:
-            self._inner = Dense(form.diagonal[0])
-        with contextlib.suppress(np.linalg.LinAlgError):
-            self._inner = self._inner or Cholesky(form)
-        self._inner = self._inner or ULV(form)
+        self.form = form if self.scales is None else form.scaled(self.scales)
+        self._inner: Any = _factored(self.form)
         self.smallest_pivot: float = self._inner.smallest_pivot
         self.is_definite: bool = self._inner.is_definite
 

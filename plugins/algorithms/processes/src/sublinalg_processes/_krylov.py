@@ -61,9 +61,9 @@ def logdet_near_identity(operator: Operator, signs: Array, steps: int) -> tuple[
         changes.append(abs(float((values - before).mean())))
         if step > 2 and changes[-1] <= max(_SETTLED, scatter_of(values) / 50):
             break
-        previous, basis = basis, image / np.where(beside[step] > 0, beside[step], 1)
         if not beside[step].all():  # the quadrature is exact
             return values, 0.0
+        previous, basis = basis, image / beside[step]
     # What is still to come, if the changes go on shrinking as they did last.
     to_come = changes[-1] / max(1 - changes[-1] / (changes[-2] or 1), 1 / steps)
     return values, to_come
