@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import numpy as np
+
 from sublinalg._base import machine
 
 __all__ = ["available", "run_all", "serial_blas"]
@@ -68,8 +70,11 @@ def serial_blas() -> Iterator[None]:
         yield
 
 
-def run_all(work: Callable[[_Task], None], tasks: Sequence[_Task], threads: int) -> None:
-    """Do every task, on this thread and up to `threads - 1` more. The first error ends all."""
+def run_all(work: Callable[[_Task], object], tasks: Sequence[_Task], threads: int) -> None:
+    """Do every task, on this thread and up to `threads - 1` more. The first error ends all.
+
+    All threads treat floating-point errors as this one does.
+    """
     queue = deque(tasks)
 
     def drain() -> None:
@@ -87,7 +92,7 @@ def run_all(work: Callable[[_Task], None], tasks: Sequence[_Task], threads: int)
     try:
         with contextlib.suppress(RuntimeError):  # no thread is to be had, as at shutdown
             for _ in range(min(threads, len(tasks)) - 1):
-                futures.append(_pool(threads - 1).submit(drain))
+                futures.append(_pool(threads - 1).submit(np.errstate(**np.geterr())(drain)))
         drain()
     finally:
         queue.clear()

@@ -3,6 +3,7 @@
 import multiprocessing
 import threading
 
+import numpy as np
 import pytest
 
 from sublinalg.threads import run_all
@@ -30,6 +31,13 @@ def test_a_helpers_error_reaches_the_caller():
 
     with pytest.raises(KeyError):
         run_all(work, range(2), 2)
+
+
+def test_helpers_treat_floating_point_errors_as_the_caller_does():
+    barrier, seen = threading.Barrier(3, timeout=20), []
+    with np.errstate(over="ignore"):
+        run_all(lambda _: (barrier.wait(), seen.append(np.geterr()["over"])), range(3), 3)
+    assert seen == ["ignore"] * 3
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")

@@ -17,6 +17,7 @@ from sublinalg.hierarchy._stacked import (
     fortran_copy,
     fortran_stack,
     padded_diagonal,
+    reverse,
 )
 from sublinalg.linalg._products import lapack
 
@@ -30,8 +31,8 @@ class _Step:
         self.q = Reflectors(fortran_copy(bases))
         self.q.apply(blocks, adjoint=True)
         self.q.apply(blocks, adjoint=False, side="R")
-        # Reversed, the unknowns to eliminate come first.
-        self.triangles = fortran_copy(blocks[:, ::-1, ::-1])
+        reverse(blocks)  # so that the unknowns to eliminate come first
+        self.triangles = blocks
         potrf = lapack("potrf", blocks)
         for member in self.triangles if blocks.size else ():
             if potrf(member, overwrite_a=True)[1]:

@@ -5,21 +5,22 @@ import scipy.linalg
 
 from sublinalg import linalg
 from sublinalg._base.types import Array
+from sublinalg.hierarchy._form import Form
 from sublinalg.linalg._products import lapack
 
 
 class Dense:
     """Cholesky's if the block is positive definite, and otherwise LU with partial pivoting."""
 
-    def __init__(self, block: Array) -> None:
+    def __init__(self, form: Form) -> None:
+        self._form, block = form, form.diagonal[0]
         # LAPACK gets the transpose if that is what lies in its order.
         self._turned = not block.flags.f_contiguous
         own = block.T if self._turned else block
         self._factor, self._swaps, failed = own.copy("F"), None, True
         if _is_hermitian(own):
-            failed = lapack("potrf", own)(self._factor, lower=True, overwrite_a=True, clean=False)[
-                1
-            ]
+            potrf = lapack("potrf", own)
+            failed = potrf(self._factor, lower=True, overwrite_a=True, clean=False)[1]
             if failed:
                 self._factor[...] = own
         if failed:
@@ -40,22 +41,24 @@ class Dense:
         return phase / abs(phase), logarithm
 
     def solve(self, b: Array) -> Array:
-        if self._swaps is not None:
-            factors = self._factor, self._swaps
-            return scipy.linalg.lu_solve(
-                factors, b, trans=1 if self._turned else 0, check_finite=False
-            )
-        x = scipy.linalg.cho_solve(
-            (self._factor, True), b.conj() if self._turned else b, check_finite=False
-        )
-        return np.asarray(x.conj() if self._turned else x)
+        b = b[self._form.order]
+        if self._swaps is None:
+            b = b.conj() if self._turned else b
+            return self._placed(scipy.linalg.cho_solve((self._factor, True), b, check_finite=False))
+        factors = self._factor, self._swaps
+        x = scipy.linalg.lu_solve(factors, b, trans=1 if self._turned else 0, check_finite=False)
+        return self._form.from_slots(x[None])
 
     def whitened(self, z: Array) -> Array:
         """R^-1 z, where R^H R is the block."""
         x = scipy.linalg.solve_triangular(
             self._factor, z, trans="C", lower=True, check_finite=False
         )
-        return np.asarray(x.conj() if self._turned else x)
+        return self._placed(x)
+
+    def _placed(self, x: Array) -> Array:
+        """In the caller's order. A Hermitian block's transpose gave the conjugate."""
+        return self._form.from_slots((x.conj() if self._turned else x)[None])
 
 
 def _is_hermitian(block: Array) -> bool:

@@ -12,12 +12,12 @@ from sublinalg.hierarchy._form import Form
 from sublinalg.hierarchy._scaling import scales_for
 from sublinalg.hierarchy._ulv import ULV
 
-LEAST_DENSE = 1024  # rows of a form with no levels, from which LAPACK takes it as it is
+LEAST_DENSE = 512  # rows of a form with no levels, from which LAPACK takes it as it is
 
 
 def _factored(form: Form) -> Dense | Cholesky | ULV:
     if not form.levels and len(form.order) >= LEAST_DENSE:
-        return Dense(form.diagonal[0])
+        return Dense(form)
     with contextlib.suppress(np.linalg.LinAlgError):
         return Cholesky(form)
     return ULV(form)
@@ -40,8 +40,6 @@ class Factors:
 
     def solve_scaled(self, b: Array) -> Array:
         """With `form`."""
-        if isinstance(self._inner, Dense):
-            return self.form.from_slots(self._inner.solve(b[self.form.order])[None])
         return np.asarray(self._inner.solve(b))
 
     def solve(self, b: Array) -> Array:
@@ -51,8 +49,5 @@ class Factors:
 
     def coloured(self, z: Array) -> Array:
         """F z, where F F^H is the given form. `z` has a row for each slot."""
-        x = self._inner.whitened(z)
-        x = self.form.multiply(
-            self.form.from_slots(x[None]) if isinstance(self._inner, Dense) else x
-        )
+        x = self.form.multiply(self._inner.whitened(z))
         return x if self.scales is None else x / self.scales[:, None]

@@ -2,13 +2,14 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import attrs
 import numpy as np
 
-from sublinalg import linalg
+from sublinalg import linalg, threads
 from sublinalg._base.errors import InputError
-from sublinalg._base.sizes import PANEL_ENTRIES
+from sublinalg._base.sizes import CACHED_ENTRIES, PANEL_ENTRIES, THREAD_ENTRIES
 from sublinalg._base.types import Array, DType
 from sublinalg.hierarchy._tree import leaf_slots
 from sublinalg.linalg._products import lapack
@@ -39,6 +40,13 @@ class Level:
 
 def transposed(stack: Array) -> Array:
     return stack.swapaxes(1, 2)
+
+
+def in_runs(work: Callable[[slice], object], stack: Array) -> None:
+    """Call `work` for runs of members that stay in cache; on threads, if the stack is large."""
+    step = max(CACHED_ENTRIES // max(stack[0].size, 1), 1)
+    runs = [slice(start, start + step) for start in range(0, len(stack), step)]
+    threads.run_all(work, runs, threads.available() if stack.size >= THREAD_ENTRIES else 1)
 
 
 def times(*stacks: Array) -> Array:
@@ -208,22 +216,26 @@ class Form:
         return placed.reshape(self.slots.size, placed.shape[2]).take(self.places, axis=0)
 
     def multiply(self, x: Array) -> Array:
-        placed = self.to_slots(x)
-        outgoing: list[Array] = []
-        for level in self.levels:
-            outgoing.append(
-                times(transposed(level.col_bases), paired(outgoing[-1]) if outgoing else placed)
-            )
-        product = times(self.diagonal, placed)
+        return self.from_slots(self._product(self.to_slots(x), slice(None)))
+
+    def _product(self, placed: Array, leaves: Array | slice) -> Array:
+        """In slots, with a block that is `placed` at these leaves and zero at all others."""
+        if not self.levels:
+            return times(self.diagonal, placed)
+        bases = transposed(self.levels[0].col_bases)
+        outgoing = [np.zeros((*bases.shape[:2], placed.shape[2]), np.result_type(bases, placed))]
+        outgoing[0][leaves] = times(bases[leaves], placed)
+        for level in self.levels[1:]:
+            outgoing.append(times(transposed(level.col_bases), paired(outgoing[-1])))
         incoming = None
         for level in reversed(self.levels):
             local = times(level.couplings, siblings(outgoing.pop()))
             if incoming is not None:
                 local += halved(incoming)
             incoming = times(level.row_bases, local)
-        if incoming is not None:
-            product += incoming
-        return self.from_slots(product)
+        assert incoming is not None
+        incoming[leaves] += times(self.diagonal[leaves], placed)
+        return incoming
 
     @functools.cached_property
     def norm(self) -> float:
@@ -249,14 +261,16 @@ class Form:
         stored = self.diagonal.size + sum(5 * level.couplings.size for level in self.levels)
         if walking < (len(cols) + 12) * stored:
             return self._walk(self.places[rows], self.places[cols])
-        n = len(self.order)
+        size, places = self.diagonal.shape[1], self.places[rows]
         block = np.empty((len(rows), len(cols)), self.diagonal.dtype, order="F")
-        step = max(PANEL_ENTRIES // n, 4)
+        step = max(PANEL_ENTRIES // len(self.order), 4)
         for start in range(0, len(cols), step):
-            wanted = cols[start : start + step]
-            units = np.zeros((n, len(wanted)), block.dtype)
-            units[wanted, np.arange(len(wanted))] = 1
-            block[:, start : start + step] = self.multiply(units)[rows]
+            homes, slots = divmod(self.places[cols[start : start + step]], size)
+            leaves, which = np.unique(homes, return_inverse=True)
+            units = np.zeros((len(leaves), size, len(slots)), block.dtype)
+            units[which, slots, np.arange(len(slots))] = 1
+            lines = self._product(units, leaves).reshape(-1, len(slots))
+            block[:, start : start + step] = lines.take(places, axis=0)
         return block
 
     def _walk(self, rows: Array, cols: Array) -> Array:

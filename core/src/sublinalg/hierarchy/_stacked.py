@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from sublinalg._base.sizes import CACHED_ENTRIES
 from sublinalg._base.types import Array, DType
-from sublinalg.hierarchy._form import Form, transposed
+from sublinalg.hierarchy._form import Form, in_runs, transposed
 from sublinalg.linalg._products import lapack
 
 _PANEL = 8  # reflectors in a block of LAPACK's, at least
@@ -19,11 +18,18 @@ def fortran_stack(shape: tuple[int, int, int], dtype: DType) -> Array:
 
 
 def fortran_copy(stack: Array) -> Array:
-    return transposed(np.array(transposed(stack), order="C"))
+    copy = fortran_stack((len(stack), stack.shape[1], stack.shape[2]), stack.dtype)
+    in_runs(lambda some: np.copyto(copy[some], stack[some]), stack)
+    return copy
 
 
 def adjoints(stack: Array) -> Array:
     return transposed(stack).conj()
+
+
+def reverse(stack: Array) -> None:
+    """Reverse each member's rows and columns, in place."""
+    in_runs(lambda some: np.copyto(stack[some], stack[some, ::-1, ::-1].copy("K")), stack)
 
 
 def padded_diagonal(form: Form) -> tuple[Array, float]:
@@ -91,9 +97,10 @@ class Reflectors:
                 self._multiply(vectors, mixer, member, side, how, True)
             return
         left, right = self._outer[::-1] if adjoint else self._outer
-        step = max(CACHED_ENTRIES // stack[0].size, 1)
-        for start in range(0, len(stack), step):
-            some = slice(start, start + step)
+
+        def reflect(some: slice) -> None:
             # Transposed, the members have the order of NumPy's products.
             members, v, w = transposed(stack[some]), transposed(left[some]), right[some].conj()
             members -= (members @ w) @ v if side == "L" else w @ (v @ members)
+
+        in_runs(reflect, stack)

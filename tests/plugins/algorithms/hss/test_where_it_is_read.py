@@ -91,6 +91,16 @@ def test_a_kernel_whose_ranks_will_be_large_is_read_once_and_kept_dense():
     assert H.slogdet()[1] == pytest.approx(logdet(K.to_dense()), abs=1e-8)
 
 
+@pytest.mark.parametrize("n", [512, 1000])
+def test_the_ranks_of_a_small_kernel_are_foreseen_too(n):
+    x = np.random.default_rng(0).random((n, 3))
+    line, cube = (kernel_matrix(one, length_scale=0.2, nugget=0.01) for one in (x[:, 0], x))
+    for K, method in ((line, "hss"), (cube, "dense")):
+        H = sla.hierarchical(K, rng=0)
+        assert H.report.method == method
+        assert H.slogdet()[1] == pytest.approx(logdet(K.to_dense()), abs=1e-6)
+
+
 def test_points_are_ordered_by_the_lengths_of_a_kernel_object():
     x = np.random.default_rng(0).random((4200, 2)) * [1e4, 10]
     H = sla.hierarchical(kernel_matrix(x, kernel=RBF([1e4, 0.02]), nugget=0.01), rng=0)
