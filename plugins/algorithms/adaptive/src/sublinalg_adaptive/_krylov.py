@@ -184,10 +184,8 @@ class _Basis:
             count + max((self.size - count) // 3, window(self.block)), self.size - self.block
         )
         rotation = np.asfortranarray(coordinates[:, :kept], self._storage.dtype)
-        vectors, following = self._vectors(0, self.size), len(self._coupling)
-        for start in range(0, len(vectors), _PANEL_ROWS):
-            panel = vectors[start : start + _PANEL_ROWS]
-            panel[:, :kept] = linalg.multiply(panel, rotation)
+        rotate(self._vectors(0, self.size), rotation)
+        following = len(self._coupling)
         self._vectors(kept, kept + following)[...] = self._vectors(self.size, self.size + following)
         self._projected[...] = 0
         self._projected[range(kept), range(kept)] = squares[:kept]
@@ -236,6 +234,13 @@ class _Basis:
             if overlap**2 <= self.eps:  # the block is still orthonormal
                 return block, coupling
         raise AlgorithmFailure("Lanczos lost its basis to rounding. Try another `rng`.")
+
+
+def rotate(vectors: Array, rotation: Array) -> None:
+    """Write `vectors @ rotation` over the first of them. Fresh memory costs more than the flops."""
+    for start in range(0, len(vectors), _PANEL_ROWS):
+        panel = vectors[start : start + _PANEL_ROWS]
+        panel[:, : rotation.shape[1]] = linalg.multiply(panel, rotation)
 
 
 def project_out(basis: Array, block: Array) -> Array:

@@ -16,12 +16,13 @@ import scipy.linalg
 from sublinalg import LowRank, Matrix, linalg, passes
 from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array, Goal, default_value_tol
-from sublinalg_adaptive._krylov import project_out
+from sublinalg_adaptive._krylov import project_out, rotate
 from sublinalg_adaptive._ritz import SPARE, Demand, Ritz, padded, second_order
 
 # The check estimates the tail from a few probes. If the squares fall by this much over the spare
 # vectors, few terms make up the tail, and it needs them to be precise.
 _STEEP_TAIL = 4
+_CACHED_ENTRIES = 2**16
 _LEAST_AGREEMENT = 0.99  # a cosine; a power step barely turns a vector that has converged
 
 
@@ -83,13 +84,15 @@ class Leading:
 
 def projection(matrix: Matrix, vectors: Array) -> LowRank:
     """`B V V^H` for orthonormal V, as an approximation of A."""
-    basis, triangle = linalg.tall_qr(passes.product(matrix, vectors), overwrite=True)
+    u, triangle = linalg.tall_qr(passes.product(matrix, vectors), overwrite=True)
     left, values, right = _graded_svd(triangle)
     vh = linalg.multiply(right, vectors.conj().T)
     # With the signs that a tall matrix's result is to have, it need not copy its vectors.
-    signs = np.sign(np.take_along_axis(vh, np.abs(vh).argmax(axis=1)[:, None], axis=1))
-    vh *= signs.conj()
-    u = linalg.multiply(basis, left * signs.T)
+    parts = np.array_split(vh, min(vh.size // _CACHED_ENTRIES, len(vh)) + 1)
+    largest = np.concatenate([np.abs(part).argmax(axis=1) for part in parts])
+    signs = np.sign(vh[np.arange(len(vh)), largest])
+    vh *= signs.conj()[:, None]
+    rotate(u, left * signs)
     u, vh = (factor.astype(matrix.dtype, copy=False) for factor in (u, vh))
     linalg.require_representable(linalg.norm(values), u)
     return LowRank.from_svd(*((vh.T, values, u.T) if passes.is_wide(matrix) else (u, values, vh)))
@@ -153,7 +156,8 @@ def _descend(
         records.append([part[:taken] for part in parts])
         least = demand.least_error(ritz.squares) if floor is None else demand.floor
         if done and not rough:
-            locked = np.hstack([locked, ritz.vectors(width)])
+            found = ritz.vectors(width)
+            locked = np.hstack([locked, found]) if locked.size else found
         else:
             locked = _polished(matrix, locked, ritz.vectors(taken), scale or 1)
         stalled = ritz.stalled
