@@ -132,6 +132,12 @@ def test_plugins(run):
     assert "adaptive-cross" in run("plugins")[1]
 
 
+def test_plugins_lists_the_kinds_that_plugins_own(run):
+    listing = json.loads(run("plugins --json")[1])
+    assert "coulomb" in {entry["name"] for entry in listing["kernels"]}
+    assert json.loads(run("plugins iterative --json")[1])["covariances"]["options"]["probes"] == 8
+
+
 def test_one_plugin_s_options(run):
     shown = run("plugins cross")[1]
     for expected in ("sublinear at its defaults: yes", "loops = 5", '"maxvol"', "local optimum"):

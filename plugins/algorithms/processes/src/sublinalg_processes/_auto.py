@@ -20,9 +20,12 @@ _ACCEPTED_OF_DIRECT = 0.01
 
 @attrs.frozen
 class Auto:
-    """`dense` for few points. Otherwise `low-rank` if a sample shows a low rank; then `hss` on a
-    line; then `iterative` for over 16,384 points in two or three dimensions; and `dense` as long as
-    it fits. A method whose error is large gives way to the next."""
+    """The default: the quickest method whose likelihood comes out accurate.
+
+    That is `dense` for few points. Otherwise it is `low-rank` if a sample shows a low rank; then
+    `hss` on a line; then `iterative` for over 16,384 points in two or three dimensions; and `dense`
+    as long as it fits. A method whose error is large gives way to the next.
+    """
 
     def factor(self, model: Model) -> Posterior:
         best = None

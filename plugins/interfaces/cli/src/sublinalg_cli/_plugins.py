@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import importlib.metadata
 import inspect
 import json
 import shutil
@@ -23,13 +24,20 @@ def _registries() -> dict[str, sla.registry.Registry[Any]]:
         with contextlib.suppress(sla.PluginError):  # the list of tasks shows it
             for own in (getattr(tasks.get(name), key, None) for key in ("methods", "checks")):
                 known |= {} if own is None else {own.kind: own}
-    return known | {kind.kind: kind for kind in _OTHERS}
+    known |= {kind.kind: kind for kind in _OTHERS}
+    for group in sorted(importlib.metadata.entry_points().groups):
+        package, _, kind = group.partition(".")
+        if package == "sublinalg" and kind and kind not in known:
+            # Only its owner knows which method they need, so ask for one that all objects have.
+            known[kind] = sla.registry.Registry(kind, "__init__", described=False)
+    return known
 
 
 def _entry(registry: sla.registry.Registry[Any], name: str) -> dict[str, str | None]:
     entry = {"name": name, "distribution": registry.provider(name), "summary": "", "error": None}
     try:
-        entry["summary"] = (inspect.getdoc(registry.get(name)) or "").partition("\n")[0]
+        text = inspect.getdoc(registry.get(name)) or ""
+        entry["summary"] = text.partition("\n\n")[0].replace("\n", " ")
     except sla.PluginError as error:
         entry["error"] = str(error)
     return entry
