@@ -66,5 +66,12 @@ def count_panels(cells, genes=5000, factors=40):
     background = rng.gamma(0.5, size=genes)
     for start in range(0, cells, 5000):
         usage = rng.gamma(0.3, size=(min(5000, cells - start), factors))
-        rates = 0.075 * background + 0.135 * usage @ loadings
-        yield scipy.sparse.csr_array(np.log1p(rng.poisson(rates), dtype=np.float32))
+        parts = np.split(usage, range(100, len(usage), 100))  # which stay in cache
+        drawn = (rng.poisson(0.075 * background + 0.135 * part @ loadings) for part in parts)
+        yield scipy.sparse.vstack([_logarithms(part) for part in drawn], format="csr")
+
+
+def _logarithms(counts):
+    sparse = scipy.sparse.csr_array(counts)
+    sparse.data = np.log1p(sparse.data, dtype=np.float32)
+    return sparse

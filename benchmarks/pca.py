@@ -24,6 +24,7 @@ from harness import Targets, in_fresh_process, once, timed_in_turns
 
 ALLOWED = 1e-5
 LARGEST_GRAM = 5000
+PANEL = 800  # rows
 
 
 def solvers(a):
@@ -38,20 +39,21 @@ def solvers(a):
     return found
 
 
-def covariance_values(panels, rank):
+def covariance_values(panels, n, rank):
     """By LAPACK, in double precision."""
-    gram = sums = rows = 0
+    gram, sums, rows = np.zeros((n, n), order="F"), np.zeros(n), 0
     for panel in panels:
-        dense = (panel.toarray() if scipy.sparse.issparse(panel) else panel).astype(float)
-        gram, sums, rows = gram + dense.T @ dense, sums + dense.sum(axis=0), rows + len(dense)
+        dense = panel.astype(float).toarray() if scipy.sparse.issparse(panel) else panel
+        scipy.linalg.blas.dsyrk(1.0, dense.T, 1.0, gram, lower=True, overwrite_c=True)
+        sums, rows = sums + dense.sum(axis=0), rows + len(dense)
     covariance = (gram - np.outer(sums, sums) / rows) / (rows - 1)
-    return scipy.linalg.eigvalsh(covariance)[::-1][:rank]
+    return scipy.linalg.eigvalsh(covariance, lower=True)[::-1][:rank]
 
 
 def true_variances(a, rank):
     m, n = a.shape
     if n <= LARGEST_GRAM:
-        return covariance_values((a[row : row + 5000] for row in range(0, m, 5000)), rank)
+        return covariance_values((a[row : row + PANEL] for row in range(0, m, PANEL)), n, rank)
     mean = a.mean(axis=0)
     product = LinearOperator((n, n), lambda x: a.T @ (a @ x) - m * mean * (mean @ x), dtype=float)
     return np.sort(eigsh(product, rank, return_eigenvectors=False))[::-1] / (m - 1)
@@ -129,6 +131,16 @@ def write_h5ad(path, cells):
         group["indptr"] = np.concatenate(starts)
 
 
+def panels_of(path):
+    with h5py.File(path) as file:
+        group = file["X"]
+        starts, (m, n) = group["indptr"][:], group.attrs["shape"]
+        for row in range(0, m, PANEL):
+            own = starts[row : row + PANEL + 1]
+            entries = (group[name][own[0] : own[-1]] for name in ("data", "indices"))
+            yield scipy.sparse.csr_array((*entries, own - own[0]), (len(own) - 1, n))
+
+
 def from_file(path):
     pca(scipy.sparse.random_array((20_000, 5000), density=0.01, dtype="f4"), rank=2)  # compiles
     time, found = once(lambda: pca(path, rank=50, rng=0))
@@ -145,7 +157,7 @@ def stored(targets):
             time, peak, variances, readings = in_fresh_process(from_file, path)
             size = path.stat().st_size / 1e9
             print(f"\n{cells:,} rows, {size:.1f} GB: {time:.1f} s, read {readings:.1f} times")
-            exact = covariance_values(datasets.count_panels(cells), 50)
+            exact = covariance_values(panels_of(path), 5000, 50)
             targets.at_most(f"{cells:,} rows, error", np.abs(variances / exact - 1).max(), ALLOWED)
             targets.at_most(f"{cells:,} rows, peak memory in GB", peak / 1e9, 1.5)
             times.append(time)

@@ -1,6 +1,7 @@
 """The superfast stacks of the manual, at n = 1,000,000, against the constants that it states."""
 
 import re
+import sys
 import time
 import tomllib
 import tracemalloc
@@ -44,7 +45,7 @@ def measure(text, n):
 
 def main():
     targets = Targets(f"Superfast stacks on a factor-Gaussian matrix, n = {N:,}, rank {RANK}")
-    for text, most_reads, most_held in documented():
+    for text, most_reads, most_held in documented() or sys.exit(f"{PAGE} has no table of stacks."):
         start = time.perf_counter()
         reads, held, error = measure(text, N)
         print(f"{text}: error {error:.1e}, {time.perf_counter() - start:.1f} s")
