@@ -86,6 +86,14 @@ def test_diagonal():
         given.diagonal()
 
 
+@pytest.mark.parametrize("shape", [(1, 1), (6, 4), (100, 100), (37, 90)])
+def test_a_functions_diagonal_by_blocks(shape):
+    dense = hilbert(*shape)
+    matrix = as_function(dense)
+    assert_array_equal(matrix.diagonal(by_blocks=True), dense.diagonal())
+    assert matrix.entries_read <= 16 * (min(shape) + 15)
+
+
 def test_access(tmp_path):
     np.save(tmp_path / "h.npy", hilbert())
     mapped = np.load(tmp_path / "h.npy", mmap_mode="r")

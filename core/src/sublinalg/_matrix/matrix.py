@@ -15,7 +15,7 @@ from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.indexing import Selection, as_run, expand, length, select
 from sublinalg._base.labels import as_labels
 from sublinalg._base.points import as_points
-from sublinalg._base.sizes import TILE_ENTRIES
+from sublinalg._base.sizes import FEWEST_LINES, TILE_ENTRIES
 from sublinalg._base.types import (
     Access,
     Array,
@@ -360,11 +360,14 @@ class Matrix(Counted):
         self._count(array.size)
         return read_only(array)
 
-    def diagonal(self) -> Array | None:
-        """The main diagonal, or None for an operator or a function that was not given one."""
+    def diagonal(self, *, by_blocks: bool = False) -> Array | None:
+        """The main diagonal, or None for an operator or a function that was not given one.
+
+        With `by_blocks`, such a function is read in small blocks, of 16 entries for each row.
+        """
         values = self._source.diagonal()
         if values is None:
-            return None
+            return self._diagonal_by_blocks() if by_blocks and self.traits.cheap_entries else None
         values = values.astype(self.dtype, casting="same_kind")
         if self._source.meter is not None:
             self._source._touch_entries(np.arange(len(values)), np.arange(len(values)))
@@ -416,6 +419,14 @@ class Matrix(Counted):
     def __repr__(self) -> str:
         told = "".join(f", {key}={value!r}" for key, value in self._reading.to_dict().items())
         return f"<Matrix {self.shape[0]} x {self.shape[1]}, {self.access}{told}>"
+
+    def _diagonal_by_blocks(self) -> Array:
+        n = min(self.shape)
+        side = min(n, FEWEST_LINES)
+        lines = np.minimum(np.arange(0, n, side), n - side)[:, None] + np.arange(side)
+        values = np.empty(n, self.dtype)
+        values[lines] = self.blocks(lines, lines).diagonal(axis1=1, axis2=2)
+        return values
 
     def _product(self, x: ArrayLike, adjoint: bool) -> Array:
         block = operand(x, self.shape[not adjoint], self.dtype)

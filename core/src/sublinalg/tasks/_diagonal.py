@@ -39,7 +39,7 @@ def default_tol(matrix: Matrix, order: Array) -> float:
 
 def without_peaks(matrix: Matrix) -> tuple[Matrix, Array | None]:
     """The matrix with huge diagonal entries cut down, lest they set the scale; and the excess."""
-    diagonal = _diagonal_of(matrix)
+    diagonal = matrix.diagonal(by_blocks=True)
     if diagonal is None:
         return matrix, None
     heavy, usual = heavy_entries(diagonal)
@@ -58,14 +58,3 @@ def without_peaks(matrix: Matrix) -> tuple[Matrix, Array | None]:
     )
     view._source._is_evaluated = True  # its entries are those of `matrix`, wherever that has them
     return view, diagonal - cut
-
-
-def _diagonal_of(matrix: Matrix) -> Array | None:
-    diagonal, n = matrix.diagonal(), matrix.shape[0]
-    if diagonal is not None or not matrix.traits.cheap_entries:
-        return diagonal
-    side = min(n, 16)
-    lines = np.minimum(np.arange(0, n, side), n - side)[:, None] + np.arange(side)
-    diagonal = np.empty(n, matrix.dtype)
-    diagonal[lines] = matrix.blocks(lines, lines).diagonal(axis1=1, axis2=2)
-    return diagonal

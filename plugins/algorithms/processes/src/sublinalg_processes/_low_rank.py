@@ -16,7 +16,7 @@ _FIRST_POOL, _POOL_A_LANDMARK = 1024, 3
 _REHEARSED, _RECRUITS, _PASSES = 2048, 256, 3
 _LEFT_OF_NOISE = 1e-11  # the variance that landmarks may leave unexplained at a point
 _LEFT_IN_ALL = 1e-5
-_STRIP, _SIDE = 4096, 8
+_STRIP = 4096
 _SCOUTS, _MISSED_BY_SCOUTS = 56, 256  # rows; and times rounding
 _EPS = float(np.finfo(float).eps)
 
@@ -45,12 +45,13 @@ class LowRank:
         most = min(self.max_rank, model.memory // (8 * n))
         pool = rng.choice(n, min(n, _FIRST_POOL), replace=False)
         pool = np.union1d(pool, _extremes(model.matrix))
-        landmarks = _Landmarks(model, pool)
+        variances = _variances(model)
+        landmarks = _Landmarks(model, pool, variances)
         while len(pool) < min(_POOL_A_LANDMARK * landmarks.rank, n):
             if landmarks.rank > most or (landmarks.rank == len(pool) and most <= _FIRST_POOL):
                 return None
             pool = np.union1d(pool, rng.choice(n, min(n, 2 * len(pool)), replace=False))
-            landmarks = _Landmarks(model, pool)
+            landmarks = _Landmarks(model, pool, variances)
         order = _in_strips(model.matrix)
         rehearsals = [order[:: n // _REHEARSED]] if n > 4 * _REHEARSED else []
         for turn, rows in enumerate(rehearsals + [order] * _PASSES):
@@ -62,9 +63,17 @@ class LowRank:
             if not is_enough:
                 worst = rows[np.argsort(-features.left)[:_RECRUITS]]
                 pool, features = np.union1d(pool, worst), None
-                landmarks = _Landmarks(model, pool)
+                landmarks = _Landmarks(model, pool, variances)
         assert features is not None
         return _Woodbury(model, features, pool, order)
+
+
+def _variances(model: Model) -> tuple[Array, Array]:
+    """The signal's and the noise's, at every point."""
+    signal, whole = (one.diagonal(by_blocks=True) for one in (model.signal, model.matrix))
+    assert signal is not None
+    assert whole is not None
+    return signal, whole - signal
 
 
 def _in_strips(matrix: Matrix) -> Array:
@@ -90,11 +99,10 @@ class _Features:
 
 
 class _Landmarks:
-    def __init__(self, model: Model, pool: Array) -> None:
-        self._model, block = model, model.signal.block(pool, pool)
-        sizes = block.diagonal()
-        noise = float((_diagonal(model.matrix, pool) - sizes).min())
-        floor = max(_LEFT_OF_NOISE * noise, 8 * _EPS * float(sizes.max()))
+    def __init__(self, model: Model, pool: Array, variances: tuple[Array, Array]) -> None:
+        self._model, self._variances, block = model, variances, model.signal.block(pool, pool)
+        signal, noise = (one[pool] for one in variances)
+        floor = max(_LEFT_OF_NOISE * float(noise.min()), 8 * _EPS * float(signal.max()))
         with threads.serial_blas():
             lower, pivots, rank, _ = scipy.linalg.lapack.dpstrf(block.T, floor, 1, overwrite_a=1)
         self.rank: int = rank
@@ -102,8 +110,7 @@ class _Landmarks:
 
     def features(self, rows: Array) -> _Features | None:
         """None if there is no signal, or a point without noise."""
-        signal = _diagonal(self._model.signal, rows)
-        noise = _diagonal(self._model.matrix, rows) - signal
+        signal, noise = (one[rows] for one in self._variances)
         if not self.rank or not (noise > 0).all():
             return None
         runs = [slice(start, start + _STRIP) for start in range(0, len(rows), _STRIP)]
@@ -143,13 +150,6 @@ class _Landmarks:
         return np.asarray(
             blas.dtrsm(1, self._lower, block, side=1, lower=1, trans_a=1, overwrite_b=1)
         )
-
-
-def _diagonal(matrix: Matrix, rows: Array) -> Array:
-    if (known := matrix.diagonal()) is not None:
-        return known[rows]
-    lines = np.resize(rows, (-(-len(rows) // _SIDE), _SIDE))
-    return matrix.blocks(lines, lines).diagonal(axis1=1, axis2=2).ravel()[: len(rows)]
 
 
 class _Woodbury(Posterior):
@@ -195,7 +195,7 @@ class _Woodbury(Posterior):
         return x
 
     def again(self, model: Model) -> Posterior:
-        features = _Landmarks(model, self._pool).features(self._order)
+        features = _Landmarks(model, self._pool, _variances(model)).features(self._order)
         if features is None:
             raise IndefiniteError
         return _Woodbury(model, features, self._pool, self._order)
