@@ -27,11 +27,8 @@ class Points:
 
     @staticmethod
     def of(x: Any, y: Any) -> "Points":
-        given = [
-            _array(one, name)
-            for one, name in ((x, "x"), (y, "y"))
-            if one is not None or name == "x"
-        ]
+        named = {"x": x} if y is None else {"x": x, "y": y}
+        given = [_array(one, name) for name, one in named.items()]
         unit = None
         if any(one.dtype.kind in "mM" for one in given):
             if len({one.dtype.kind for one in given}) > 1:
@@ -42,12 +39,8 @@ class Points:
                 for one in given
             ]
             given = [(one - exact[0].flat[0]) / _DAY for one in exact]
-        rows, cols = (
-            _checked(
-                given[k], (x, y)[k] if len(given) > 1 else x, "xy"[k] if len(given) > 1 else "x"
-            )
-            for k in (0, -1)
-        )
+        checked = list(map(_checked, given, named.values(), named))
+        rows, cols = checked[0], checked[-1]
         if rows.shape[1] != cols.shape[1]:
             raise InputError(
                 f"x has {rows.shape[1]} coordinates and y has {cols.shape[1]}. Give one point per "
@@ -55,9 +48,7 @@ class Points:
             )
         single = all(one.dtype.kind in "fc" and np.finfo(one.dtype).bits <= 32 for one in given)
         precision = np.dtype(np.float32 if single else np.float64)
-        return Points(
-            rows=rows, cols=rows if y is None else cols, precision=precision, time_unit=unit
-        )
+        return Points(rows=rows, cols=cols, precision=precision, time_unit=unit)
 
     def are(self, other: "Points") -> bool:
         pairs = (self.rows, other.rows), (self.cols, other.cols)
