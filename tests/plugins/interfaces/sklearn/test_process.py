@@ -124,3 +124,14 @@ def test_a_likelihood_that_is_mostly_rounding_warns():
 def test_bad_options_are_named(given, message):
     with pytest.raises(sla.InputError, match=message):
         GaussianProcess(**given).fit(X, Y)
+
+
+@pytest.mark.filterwarnings("ignore::sublinalg.AccuracyWarning")
+def test_a_search_goes_on_after_a_singular_step_and_says_where_it_ends():
+    """Without noise, the likelihood rises with the length until the covariance is singular."""
+    x = np.linspace(0, 1, 40)[:, None]
+    y, kernel = np.sin(6 * x[:, 0]), 1.0 * k.RBF(0.03)
+    start = GaussianProcess(kernel, alpha=0, optimizer=None).fit(x, y)
+    with pytest.warns(ConvergenceWarning, match="stopped early"):
+        found = GaussianProcess(kernel, alpha=0).fit(x, y)
+    assert found.log_marginal_likelihood_value_ > start.log_marginal_likelihood_value_ + 100

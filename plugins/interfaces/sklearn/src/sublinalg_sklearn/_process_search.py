@@ -65,20 +65,40 @@ def best_theta(
 
 
 def _quasi_newton(objective: Objective, start: Array, bounds: Array) -> tuple[Array, float]:
-    values = [math.inf]
+    values: list[float] = []  # at the start, and after each step
+    refused: list[int] = []  # the steps that tried an indefinite covariance
+
+    def finite(theta: Array) -> tuple[float, Array]:
+        """At inf, L-BFGS-B would go back and claim to have converged. At a rise, it steps less."""
+        value, gradient = objective(theta)
+        if not values:
+            values.append(value)
+        elif value == math.inf:
+            refused.append(len(values))
+        return values[-1] + 1 if value == math.inf else value, gradient
+
+    def is_settled() -> bool:
+        return len(values) > 3 and values[-3] - values[-1] < objective.blur
 
     def watch(intermediate_result: Any) -> None:
         values.append(intermediate_result.fun)
-        if len(values) > 2 and values[-3] - values[-1] < objective.blur:
+        if is_settled():
             raise StopIteration
 
     minimize: Any = scipy.optimize.minimize
-    result = minimize(objective, start, method="L-BFGS-B", jac=True, bounds=bounds, callback=watch)
-    if not result.success and not (len(values) > 2 and values[-3] - values[-1] < objective.blur):
-        warnings.warn(
-            f"The search for the kernel's parameters stopped early ({result.message}). Start from "
-            "other values, scale the data, or set n_restarts_optimizer.",
-            ConvergenceWarning,
-            stacklevel=4,
+    result = minimize(finite, start, method="L-BFGS-B", jac=True, bounds=bounds, callback=watch)
+    if refused and refused[-1] >= len(values) - 1:
+        fault = "where the covariance becomes singular. Raise `alpha`, or add a WhiteKernel"
+    elif not (result.success or is_settled()):
+        fault = (
+            f"({result.message}). Start from other values, scale the data, or set "
+            "n_restarts_optimizer"
         )
-    return result.x, result.fun
+    else:
+        return result.x, result.fun
+    warnings.warn(
+        f"The search for the kernel's parameters stopped early {fault}.",
+        ConvergenceWarning,
+        stacklevel=4,
+    )
+    return result.x, values[-1]
