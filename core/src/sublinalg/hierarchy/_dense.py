@@ -5,8 +5,8 @@ import scipy.linalg
 
 from sublinalg import linalg
 from sublinalg._base.types import Array
-from sublinalg.hierarchy._form import Form
-from sublinalg.linalg._products import lapack
+from sublinalg.hierarchy._form import Form, in_runs
+from sublinalg.linalg._products import blas, lapack
 
 
 class Dense:
@@ -17,7 +17,8 @@ class Dense:
         # LAPACK gets the transpose if that is what lies in its order.
         self._turned = not block.flags.f_contiguous
         own = block.T if self._turned else block
-        self._factor, self._swaps, failed = own.copy("F"), None, True
+        self._factor, self._swaps, failed = np.empty(own.shape, own.dtype, "F"), None, True
+        in_runs(lambda cols: np.copyto(self._factor[:, cols], own[:, cols]), own.T)
         if _is_hermitian(own):
             potrf = lapack("potrf", own)
             failed = potrf(self._factor, lower=True, overwrite_a=True, clean=False)[1]
@@ -63,7 +64,7 @@ class Dense:
 
 def _is_hermitian(block: Array) -> bool:
     """To rounding, by two products, which take far less than a comparison across the diagonal."""
-    x = np.random.default_rng(0).standard_normal((len(block), 1)).astype(block.dtype)
-    image, other = linalg.multiply(block, x), linalg.adjoint_multiply(block, x)
+    x = np.random.default_rng(0).standard_normal(len(block)).astype(block.dtype)
+    image, other = (blas("gemv", block)(1, block, x, trans=trans) for trans in (0, 2))
     level = linalg.Rounding.USUAL * float(np.finfo(block.dtype).eps)
     return linalg.norm(image - other) <= level * linalg.norm(image)
