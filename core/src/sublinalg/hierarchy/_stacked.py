@@ -18,9 +18,7 @@ def fortran_stack(shape: tuple[int, int, int], dtype: DType) -> Array:
 
 
 def fortran_copy(stack: Array) -> Array:
-    copy = fortran_stack((len(stack), stack.shape[1], stack.shape[2]), stack.dtype)
-    in_runs(lambda some: np.copyto(copy[some], stack[some]), stack)
-    return copy
+    return transposed(np.array(transposed(stack), order="C"))
 
 
 def adjoints(stack: Array) -> Array:
