@@ -66,15 +66,16 @@ def best_theta(
 
 def _quasi_newton(objective: Objective, start: Array, bounds: Array) -> tuple[Array, float]:
     values: list[float] = []  # at the start, and after each step
-    refused: list[int] = []  # the steps that tried an indefinite covariance
+    last_refused = -1  # the latest step that tried an indefinite covariance
 
     def finite(theta: Array) -> tuple[float, Array]:
         """At inf, L-BFGS-B would go back and claim to have converged. At a rise, it steps less."""
+        nonlocal last_refused
         value, gradient = objective(theta)
         if not values:
             values.append(value)
         elif value == math.inf:
-            refused.append(len(values))
+            last_refused = len(values)
         return values[-1] + 1 if value == math.inf else value, gradient
 
     def is_settled() -> bool:
@@ -87,18 +88,18 @@ def _quasi_newton(objective: Objective, start: Array, bounds: Array) -> tuple[Ar
 
     minimize: Any = scipy.optimize.minimize
     result = minimize(finite, start, method="L-BFGS-B", jac=True, bounds=bounds, callback=watch)
-    if refused and refused[-1] >= len(values) - 1:
+    fault = None
+    if last_refused >= len(values) - 1:
         fault = "where the covariance becomes singular. Raise `alpha`, or add a WhiteKernel"
     elif not (result.success or is_settled()):
         fault = (
             f"({result.message}). Start from other values, scale the data, or set "
             "n_restarts_optimizer"
         )
-    else:
-        return result.x, result.fun
-    warnings.warn(
-        f"The search for the kernel's parameters stopped early {fault}.",
-        ConvergenceWarning,
-        stacklevel=4,
-    )
-    return result.x, values[-1]
+    if fault:
+        warnings.warn(
+            f"The search for the kernel's parameters stopped early {fault}.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    return result.x, values[-1]  # result.fun may be a stand-in for inf
