@@ -15,7 +15,6 @@ import sublinalg as sla
 from sublinalg_studies import tables
 
 FROM_THE_TOP = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
-PLUGINS_KINDS = {"kernels": "profile", "skeletonizers": "skeletonize", "covariances": "factor"}
 CLASSES = {"Basic": "LowRkEx", "Additional": "SuperfastTable"}
 
 
@@ -54,9 +53,7 @@ def labelled(table):
 
 def listed(kinds):
     for kind in kinds.split():
-        registry = sla.registry.kinds().get(kind) or sla.registry.Registry(
-            kind, PLUGINS_KINDS[kind]
-        )
+        registry = sla.registry.kinds()[kind]
         yield f"## {kind.replace('_', ' ').capitalize()}"
         for name in registry.names():
             component = registry.create(name)

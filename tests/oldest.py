@@ -14,6 +14,8 @@ def minimums():
         project = tomllib.loads(manifest.read_text(encoding="utf-8"))["project"]
         extras = project.get("optional-dependencies", {}).values()
         for text in (text for group in (project["dependencies"], *extras) for text in group):
+            if " @ " in text:  # a member of this repository
+                continue
             name, version = re.fullmatch(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", text).groups()
             bounds.setdefault(name, set()).add(version)
     return {name: versions for name, versions in bounds.items() if name != "sublinalg"}

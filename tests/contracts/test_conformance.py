@@ -28,7 +28,8 @@ EVERYTHING = [
 @pytest.mark.parametrize(("kind", "name"), EVERYTHING)
 def test_registered_components(kind, name):
     component = kind.create(name)
-    assert isinstance(component.sublinear, bool)
+    if kind.kind in sla.registry.__all__:  # the kinds of plugins have no such declaration
+        assert isinstance(component.sublinear, bool)
     testing.check(component)
 
 

@@ -2,11 +2,13 @@
 
 import configparser
 import json
+import re
 import subprocess
 import sys
 import tomllib
 from xml.etree import ElementTree
 
+import dependencies
 import pytest
 import version
 
@@ -41,13 +43,34 @@ def test_plugin_conventions(folder):
 
     contracts = configparser.ConfigParser()
     contracts.read(ROOT / ".importlinter")
-    for section, key in [
-        ("importlinter", "root_packages"),
-        ("importlinter:contract:core", "forbidden_modules"),
-        ("importlinter:contract:independence", "modules"),
-        ("importlinter:contract:public", "source_modules"),
-    ]:
-        assert package in contracts[section][key].split()
+    assert package in contracts["importlinter"]["root_packages"].split()
+
+
+@pytest.mark.parametrize(
+    ("importer", "imported", "more", "fault"),
+    [
+        ("sublinalg_pca._task", "sublinalg_hss", {}, "does not declare"),
+        ("sublinalg.tasks", "sublinalg_pca", {}, "does not declare"),
+        ("sublinalg_pca._task", "sublinalg_adaptive._krylov", {}, "private"),
+        ("sublinalg_pca._task", "sublinalg.tasks._task", {}, "private"),
+        ("sublinalg_checks", "sublinalg_pca", {"checks": {"pca"}}, "depend on each other"),
+    ],
+)
+def test_the_contract_on_imports_can_fail(importer, imported, more, fault):
+    (found,) = dependencies.faults([(importer, imported)], dependencies.declared() | more)
+    assert fault in found
+
+
+def test_the_picture_shows_which_plugin_uses_which():
+    """An arrow that others imply is left out, and so is `checks`, which nearly all have."""
+    page, needs = (ROOT / "docs" / "architecture.md").read_text(), dependencies.declared()
+    arrows = re.findall(r"^  (\w+) --> (.+)$", page, re.M)
+    implied = {
+        name: {"checks"}.union(*(dependencies.closure(other, needs) for other in direct))
+        for name, direct in needs.items()
+    }
+    expected = {name: left for name in needs if (left := needs[name] - implied[name])}
+    assert {name: set(used.split(" & ")) for name, used in arrows} == expected
 
 
 def test_errors_know_what_each_plugin_provides():

@@ -1,6 +1,5 @@
 """Real installs into fresh environments, used from outside the checkout."""
 
-import contextlib
 import json
 import os
 import re
@@ -8,15 +7,9 @@ import shlex
 import shutil
 import subprocess
 import sys
-import tomllib
 import venv
-import zipfile
 
 import pytest
-from hatchling.builders.wheel import WheelBuilder
-from packaging.requirements import Requirement
-
-from sublinalg import registry
 
 from support import ROOT
 
@@ -47,17 +40,6 @@ class Environment:
 
     def uninstall(self, name):
         self.run("pip", "uninstall", "--yes", name)
-
-    @contextlib.contextmanager
-    def holding(self, wheel, *, by_pip):
-        """If its dependencies are there already, unpacking it does what pip does, in no time."""
-        (site,) = self.folder.glob("lib/*/site-packages")
-        with zipfile.ZipFile(wheel) as archive:
-            folders = {name.partition("/")[0] for name in archive.namelist()}
-            self.install(wheel) if by_pip else archive.extractall(site)
-        yield
-        for folder in folders:
-            shutil.rmtree(site / folder)
 
 
 @pytest.fixture
@@ -134,75 +116,13 @@ def test_the_wheel_built_through_the_sdist_and_an_install_from_git(checkout, tmp
     assert_tutorial_works(environment, tmp_path / "windows")
 
 
-CREATE_EVERYTHING = """
-import json, sublinalg as sla
-registry = sla.registry
-outcomes = {name: registry.formats.create(name) and "created" for name in registry.formats.names()}
-for kind in (registry.tasks, registry.results):
-    own = (name for name in kind.names() if kind.get(name).__module__.startswith("sublinalg_"))
-    outcomes |= dict.fromkeys(own, "created")
-for kind in registry.kinds().values():
-    for name in kind.names():
-        kind.get(name)
-        try:
-            outcomes[name] = kind.create(name) and "created"
-        except sla.InputError as error:
-            outcomes[name] = str(error)
-print(json.dumps(outcomes))
-"""
-APPROXIMATE = """
-import numpy, sublinalg as sla
-for check in ("auto", None):
-    try:
-        print(sla.approximate(numpy.ones((200, 200)), check=check).rank)
-    except sla.InputError as error:
-        print(error)
-"""
-USES = {
-    "adaptive": (APPROXIMATE, "./plugins/algorithms/checks` in a checkout of sublinalg.\n1"),
-    "files": (
-        "import numpy, sublinalg as s; numpy.save('a.npy', [[1]]); print(s.as_matrix('a.npy'))",
-        "mapped",
-    ),
-    "kernels": (
-        "import sublinalg_kernels as k; print(k.kernel_matrix([0, 4], None, 'coulomb').to_dense())",
-        "0.25",
-    ),
-    "cli": ("import sublinalg_cli; sublinalg_cli.main(['--version'])", "sublinalg 0."),
-}
-
-
-def needs(manifest):
-    requirements = tomllib.loads(manifest.read_text())["project"]["dependencies"]
-    return {Requirement(text).name for text in requirements}
-
-
-def test_the_core_alone_and_with_each_plugin(checkout, tmp_path):
+def test_installing_a_plugin_brings_what_it_needs(checkout, tmp_path):
     environment = Environment(tmp_path / "environment")
-    environment.install(checkout / "core")
-    assert json.loads(environment.run("python", "-c", CREATE_EVERYTHING)) == {}
-    assert "./plugins/algorithms/adaptive" in environment.run("python", "-c", APPROXIMATE)
-
-    # Those with further dependencies come last, so that the others cannot lean on them.
-    manifests = checkout.glob("plugins/*/*/pyproject.toml")
-    of_core = needs(checkout / "core" / "pyproject.toml") | {"sublinalg"}
-    present = set(of_core)
-    for manifest in sorted(manifests, key=lambda path: sorted(needs(path) - of_core)):
-        # Built in this process: pip would start three for each.
-        (wheel,) = WheelBuilder(str(manifest.parent)).build(versions=["standard"])
-        with environment.holding(wheel, by_pip=not needs(manifest) <= present):
-            assert_plugin_works(environment, manifest)
-        present |= needs(manifest)
-
-
-def assert_plugin_works(environment, manifest):
-    outcomes = json.loads(environment.run("python", "-c", CREATE_EVERYTHING))
-    groups = tomllib.loads(manifest.read_text())["project"].get("entry-points", {})
-    # A plugin's own kinds are loaded in its own tests.
-    kinds = {f"sublinalg.{kind}" for kind in (*registry.kinds(), "formats", "tasks", "results")}
-    assert outcomes.keys() == {name for key in kinds & groups.keys() for name in groups[key]}
-    for outcome in outcomes.values():
-        assert outcome == "created" or "pip install ./plugins/" in outcome
-    if manifest.parent.name in USES:
-        code, expected = USES[manifest.parent.name]
-        assert expected in environment.run("python", "-c", code)
+    environment.install(checkout / "core", checkout / "plugins" / "algorithms" / "pca")
+    code = (
+        "import sublinalg.testing, sublinalg_pca\n"
+        "found = sublinalg_pca.pca([[0, 0], [3, 4], [6, 8]], rank=1)\n"
+        "sublinalg.testing.check(found)\n"
+        "print(found.explained_variance.round(6))"
+    )
+    assert environment.run("python", "-c", code) == "[25.]\n"

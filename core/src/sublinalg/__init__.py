@@ -12,6 +12,7 @@ from sublinalg import (
     linalg,
     options,
     passes,
+    points,
     protocols,
     registry,
     regression,
@@ -46,7 +47,7 @@ from sublinalg.tasks._lstsq import lstsq
 
 __version__ = "0.1.0"
 
-_moved.keep_old_paths()
+storage.keep_old_paths(__name__, _moved.HOMES)
 
 __all__ = [
     "CUR",
@@ -75,6 +76,7 @@ __all__ = [
     "memory_limit",
     "options",
     "passes",
+    "points",
     "protocols",
     "registry",
     "regression",

@@ -1,10 +1,6 @@
 """Pickles name the private module of each class. These are the modules of earlier releases."""
 
-import importlib
-import sys
-import types
-
-_HOMES = {
+HOMES = {
     "_as_matrix": "_matrix.opening",
     "_backend": "sources._backend",
     "_budget": "_base.budget",
@@ -25,11 +21,3 @@ _HOMES = {
     "_stack": "_runs.stack",
     "_tasks": "tasks._low_rank",
 }
-
-
-def keep_old_paths() -> None:
-    for old, homes in _HOMES.items():
-        module = sys.modules[f"sublinalg.{old}"] = types.ModuleType(f"sublinalg.{old}")
-        for home in homes.split():
-            names = vars(importlib.import_module(f"sublinalg.{home}"))
-            vars(module).update({key: names[key] for key in names if not key.startswith("__")})

@@ -1,19 +1,20 @@
-"""Passes over a matrix for methods that keep only vectors of its shorter side.
+"""Passes over a matrix: `reduce_rows`, and what methods build on it that keep only short vectors.
 
-Here B is the tall one of A and its transpose, and a band is a run of B's rows.
+Here B is the tall one of A and its transpose, and a band is a block of whole rows.
 """
 
 import contextlib
 import functools
 import math
-import operator
 from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from sublinalg import linalg, threads
 from sublinalg._base.errors import InputError
-from sublinalg._base.sizes import PANEL_ENTRIES
+from sublinalg._base.indexing import even_pieces, length, pieces
+from sublinalg._base.sizes import PANEL_ENTRIES, THREAD_ENTRIES
 from sublinalg._base.types import Array, read_only
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.placement import backend_of, note_read
@@ -29,8 +30,120 @@ __all__ = [
     "iterating",
     "multiply",
     "product",
+    "reduce_rows",
     "sum_bands",
 ]
+
+_Part = TypeVar("_Part")
+
+
+def reduce_rows(
+    matrix: Matrix,
+    function: Callable[..., _Part],
+    combine: Callable[[_Part, _Part], _Part],
+    *beside: Matrix | Array,
+    entries: int = PANEL_ENTRIES,
+    min_rows: int = 1,
+    shares: int = 1,
+    transposed: bool = False,
+) -> _Part:
+    """One pass: `function(band, *its rows of each of beside)` for all bands, joined by `combine`.
+
+    A file is streamed, and a distributed matrix is reduced on its workers, which get both
+    functions pickled. Parts are joined in the order of the rows, in a tree that no timing changes.
+    The bands are dense, may be views that must not be changed, and are not known to be finite.
+
+    Args:
+        matrix: It is read once.
+        function: What one band contributes.
+        combine: Joins the parts of two neighbouring runs of rows. It should change neither.
+        beside: What travels with the rows, such as targets, weights or group numbers.
+        entries: About the size of a band.
+        min_rows: The fewest rows that are worth a call, as for a QR factorization.
+        shares: A matrix in memory is cut into up to so many runs, which threads reduce. That pays
+            if `function` releases the interpreter lock: NumPy's products do, SciPy's do not.
+        transposed: Whether to take the rows of the transpose.
+    """
+    m, width = matrix.shape[transposed], matrix.shape[not transposed]
+    for one in beside:
+        if one.shape[:1] != (m,):
+            raise InputError(f"Shape {one.shape} cannot go beside {m} rows. Give one for each.")
+    width += sum(math.prod(one.shape[1:]) for one in beside)
+    height = max(entries // width, min_rows, 1)
+    of_band = functools.partial(_in_steps, function, combine, height)
+    if on_workers := _on_workers(matrix, beside, transposed):
+        result: _Part = on_workers(of_band, functools.partial(_all_joined, combine))
+        _note_remote_pass(matrix, *beside)
+        return result
+    if shares > 1 and (matrix.traits.held or matrix._source.array is not None):
+        arrays = [one if isinstance(one, np.ndarray) else _whole(one) for one in beside]
+        return _on_threads(matrix, function, combine, arrays, height, shares, transposed)
+    read = _bands(matrix, max(height, THREAD_ENTRIES // width), transposed)
+    parts = (of_band(band, *(_rows_of(one, rows) for one in beside)) for rows, band in read)
+    return cast(_Part, functools.reduce(combine, parts))
+
+
+def _on_workers(matrix: Matrix, beside: tuple[Any, ...], transposed: bool) -> Any:
+    """The backend's own pass, as a function of `function` and `combine`; None if it has none."""
+    backend = backend_of(matrix)
+    if backend is not None and hasattr(backend, "reduce_rows"):
+        return functools.partial(backend.reduce_rows, beside=beside, transposed=transposed)
+    if backend is not None and not transposed and [isinstance(x, Matrix) for x in beside] == [True]:
+        return functools.partial(backend.fold, *beside)
+    return None
+
+
+def _note_remote_pass(*parts: Matrix | Array) -> None:
+    for part in parts:
+        if isinstance(part, Matrix) and backend_of(part) is not None:
+            note_read(part, *(slice(0, size) for size in part.shape))
+
+
+def _on_threads(
+    matrix: Matrix,
+    function: Callable[..., _Part],
+    combine: Callable[[_Part, _Part], _Part],
+    beside: list[Array],
+    height: int,
+    shares: int,
+    transposed: bool,
+) -> _Part:
+    matrix._touch_all()
+    m, parts = matrix.shape[transposed], {}
+    while shares > 1 and shares * height > m:
+        shares //= 2
+
+    def reduce_run(run: slice) -> None:
+        spans = even_pieces(run, -(-length(run) // height))
+        own = (function(_band(matrix, s, transposed), *(x[s] for x in beside)) for s in spans)
+        parts[run.start] = functools.reduce(combine, own)
+
+    # With fewer runs than threads, BLAS keeps more of them busy, unless it is held.
+    is_shared = shares >= threads.available() or bool(threads._held_from)
+    with threads.serial_blas() if is_shared else contextlib.nullcontext():
+        workers = threads.available() if is_shared else 1
+        threads.run_all(reduce_run, even_pieces(slice(0, m), shares), workers)
+    return functools.reduce(combine, map(parts.pop, sorted(parts)))
+
+
+def _in_steps(function: Callable[..., Any], combine: Any, height: int, *arrays: Array) -> Any:
+    """The storage decides how many rows come at once, and that may be many bands."""
+    m = len(arrays[0])
+    spans = even_pieces(slice(0, m), max(m // height, 1))
+    return functools.reduce(combine, (function(*(one[rows] for one in arrays)) for rows in spans))
+
+
+def _all_joined(combine: Callable[[_Part, _Part], _Part], *parts: _Part) -> _Part:
+    return functools.reduce(combine, parts)
+
+
+def _whole(matrix: Matrix) -> Array:
+    array = matrix.read_in_place()
+    return matrix.to_dense() if array is None else array
+
+
+def _rows_of(data: Matrix | Array, rows: slice) -> Array:
+    return data.block(rows, slice(None)) if isinstance(data, Matrix) else data[rows]
 
 
 def is_wide(matrix: Matrix) -> bool:
@@ -48,62 +161,53 @@ def bands(matrix: Matrix) -> Iterator[tuple[slice, Array]]:
 
     These are read-only, may be a view of the storage, and are not known to be finite.
     """
-    matrix._touch_all()
-    for span in _spans(matrix):
-        yield span, _band(matrix, span)
-        if (fraction := span.stop / max(matrix.shape)) < 1:
-            hooks.notify(hooks.Progress(stage="reading every entry", fraction=fraction))
-
-
-def _spans(matrix: Matrix) -> list[slice]:
-    spans = matrix._source._bands(is_wide(matrix), max(PANEL_ENTRIES // min(matrix.shape), 1))
-    if spans is None:
+    if not has_bands(matrix):
         raise InputError(f"{matrix!r} cannot be read in bands. Ask `has_bands` first.")
-    return list(spans)
+    return _bands(matrix, max(PANEL_ENTRIES // min(matrix.shape), 1), is_wide(matrix))
 
 
-def _band(matrix: Matrix, span: slice) -> Array:
-    wide, _ = is_wide(matrix), matrix.dtype  # a function's is settled now
-    band = matrix._source._panel(*crossing(span, slice(0, min(matrix.shape)), not wide))
+def _bands(matrix: Matrix, height: int, transposed: bool) -> Iterator[tuple[slice, Array]]:
+    m, spans = matrix.shape[transposed], matrix._source._bands(transposed, height)
+    if spans is not None:
+        matrix._touch_all()
+    for span in spans or pieces(m, height):
+        if spans is None:  # sparse, or in chunks that several bands share
+            block = matrix.block(*crossing(span, slice(0, None), not transposed))
+            yield span, block.T if transposed else block
+        else:
+            yield span, _band(matrix, span, transposed)
+        if span.stop < m:
+            hooks.notify(hooks.Progress(stage="reading every entry", fraction=span.stop / m))
+
+
+def _band(matrix: Matrix, span: slice, transposed: bool) -> Array:
+    along, _ = slice(0, matrix.shape[not transposed]), matrix.dtype  # a function's is settled now
+    band = matrix._source._panel(*crossing(span, along, not transposed))
     matrix._count(band.size)
-    return read_only(band.T if wide else band)
+    return read_only(band.T if transposed else band)
 
 
 def sum_bands(matrix: Matrix, function: Callable[[Array], Array]) -> Array:
-    """The sum of the new arrays `function(band)`, made on the workers if the matrix has any.
+    """The sum of the new arrays `function(band)` over the bands of B, by `reduce_rows`.
 
     Where `iterating` holds BLAS, several threads call it. It should then multiply with NumPy,
     whose products can run at the same time.
     """
-    backend = backend_of(matrix)
+    backend, wide = backend_of(matrix), is_wide(matrix)
     if backend is not None and hasattr(backend, "sum_bands"):
-        total = backend.sum_bands(function, is_wide(matrix))
-        note_read(matrix, *(slice(0, size) for size in matrix.shape))
+        total = backend.sum_bands(function, wide)
+        _note_remote_pass(matrix)
         return total
     with iterating(matrix) as shared:
-        if shared:
-            return _shared_sum(matrix, function)
-    return _total(function(band) for _, band in bands(matrix))
+        shares = threads.available() if shared else 1
+        return reduce_rows(
+            matrix, function, _add, entries=PANEL_ENTRIES, shares=shares, transposed=wide
+        )
 
 
-def _shared_sum(matrix: Matrix, function: Callable[[Array], Array]) -> Array:
-    """Each thread sums a fixed share of the rows, so that no timing changes the result."""
-    matrix._touch_all()
-    pieces, sums = len(_spans(matrix)), {}
-    count = min(threads.available(), pieces)
-
-    def add(share: int) -> None:
-        low, high = (max(matrix.shape) * edge // count for edge in (share, share + 1))
-        edges = np.linspace(low, high, -(-pieces // count) + 1).astype(np.intp).tolist()
-        sums[share] = _total(function(_band(matrix, span)) for span in map(slice, edges, edges[1:]))
-
-    threads.run_all(add, range(count), count)
-    return _total(sums[share] for share in range(count))
-
-
-def _total(parts: Iterator[Array]) -> Array:
+def _add(total: Array, part: Array) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
-        return functools.reduce(operator.iadd, parts)
+        return np.asarray(np.add(total, part, out=total))
 
 
 @contextlib.contextmanager

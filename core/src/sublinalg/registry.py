@@ -4,10 +4,13 @@ Besides the components, which `kinds` lists, there are the `tasks`, the kinds of
 and the file `formats`.
 """
 
+import functools
 from typing import Any
 
 from sublinalg import protocols, regression
+from sublinalg._base.errors import suggest
 from sublinalg._matrix.opening import formats, inputs
+from sublinalg._plugins import discovery
 from sublinalg._plugins.registry import Registry, describe
 from sublinalg._runs.stack import tasks
 from sublinalg.hierarchy import HierarchicalCompressor
@@ -40,6 +43,24 @@ compressors: Registry[HierarchicalCompressor] = Registry("compressors", "compres
 
 
 def kinds() -> dict[str, Registry[Any]]:
-    """Every registry of components, by its name in this module."""
+    """Every registry of components, by its name in this module. No plugin is imported.
+
+    A plugin declares a kind of its own in the group `sublinalg.kinds`, by the method of its
+    protocol: `kernels = "sublinalg_kernels:Kernel.profile"`.
+    """
     low_rank = multipliers, samplers, algorithms, inputs, estimators
-    return {kind.kind: kind for kind in (*low_rank, solvers, residual_checks, compressors)}
+    own = {kind.kind: kind for kind in (*low_rank, solvers, residual_checks, compressors)}
+    declared = discovery.installed().select(group="sublinalg.kinds")
+    others = (_declared(one.name, one.value.rpartition(".")[2]) for one in declared)
+    return own | {kind.kind: kind for kind in others if kind.kind not in own}
+
+
+@functools.cache
+def _declared(kind: str, method: str) -> Registry[Any]:
+    return Registry(kind, method)
+
+
+def __getattr__(name: str) -> Registry[Any]:
+    if name.startswith("_") or name not in kinds():
+        raise AttributeError(f"sublinalg.registry has no {name!r}. {suggest(name, kinds())}")
+    return kinds()[name]

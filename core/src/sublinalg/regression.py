@@ -1,14 +1,13 @@
 """The protocols of least squares: what a solver and a check of its result must do."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import attrs
 import numpy as np
 
 from sublinalg._base.types import Array, DType
 from sublinalg._matrix.matrix import Matrix
-from sublinalg._matrix.placement import Fold
 
 __all__ = ["Fit", "LeastSquaresSolver", "Problem", "ResidualCheck", "ResidualEstimate"]
 
@@ -58,10 +57,9 @@ class Problem:
     check: Callable[[Fit], ResidualEstimate] | None = None
     """The caller's check, for solvers that repair. Return the very fit that was checked last, and
     it is not checked a second time."""
-    fold: Fold | None = None
-    """For a distributed matrix, one pass on its workers: `fold(function, combine)` calls
-    `function(a, b)` for each band of rows of A and B, and joins the results by `combine(*parts)`.
-    Both are pickled."""
+    fold: Callable[[Callable[[Array, Array], Any], Callable[..., Any]], Any] | None = None
+    """For a distributed matrix, one pass on its workers: `fold(function, combine)` is
+    `passes.reduce_rows(matrix, function, combine, rhs)`, which serves every other matrix too."""
     rcond: float | None = None
     """With A's columns scaled to length 1, singular values up to this share of the largest count
     as 0. By default those do that rounding explains."""

@@ -1,12 +1,27 @@
 """Files of a plugin's own: TOML within the limits of a stack file, atomic writes, and caches."""
 
-from collections.abc import Callable
+import importlib
+import sys
+import types
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from sublinalg._base.archive import replacing
 from sublinalg._base.toml import read as read_toml
 
-__all__ = ["caching", "read_toml", "replacing"]
+__all__ = ["caching", "keep_old_paths", "read_toml", "replacing"]
+
+
+def keep_old_paths(package: str, homes: Mapping[str, str]) -> None:
+    """Let pickles load that name modules of `package` which are gone. Call it in its `__init__`.
+
+    `homes` gives, for each old module, those that have its names now, with spaces between.
+    """
+    for old, new in homes.items():
+        module = sys.modules[f"{package}.{old}"] = types.ModuleType(f"{package}.{old}")
+        for home in new.split():
+            names = vars(importlib.import_module(f"{package}.{home}"))
+            vars(module).update({key: names[key] for key in names if not key.startswith("__")})
 
 
 def caching(jit: Callable[..., Any], **options: Any) -> Callable[[Callable[..., Any]], Any]:

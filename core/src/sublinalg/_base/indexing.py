@@ -67,6 +67,11 @@ def pieces(size: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, size)) for start in range(0, size, step))
 
 
+def even_pieces(span: slice, count: int) -> list[slice]:
+    edges = [span.start + length(span) * k // count for k in range(count + 1)]
+    return list(map(slice, edges, edges[1:]))
+
+
 def tiles(shape: tuple[int, int], tile: tuple[int, int]) -> Iterator[tuple[slice, slice]]:
     return (
         (rows, cols) for rows in pieces(shape[0], tile[0]) for cols in pieces(shape[1], tile[1])

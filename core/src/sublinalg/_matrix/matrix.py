@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from sublinalg._base.budget import require_room
 from sublinalg._base.errors import InputError, PluginError
-from sublinalg._base.indexing import Selection, as_run, expand, length, select
+from sublinalg._base.indexing import Selection, as_run, expand, length, pieces, select
 from sublinalg._base.labels import as_labels
 from sublinalg._base.points import as_points
-from sublinalg._base.sizes import FEWEST_LINES, TILE_ENTRIES
+from sublinalg._base.sizes import FEWEST_LINES, PANEL_ENTRIES, TILE_ENTRIES
 from sublinalg._base.types import (
     Access,
     Array,
@@ -171,9 +171,10 @@ class Matrix(Counted):
     ) -> "Matrix":
         """A view of `diag(row_scales) A diag(col_scales) + U V^H`, where `update` is (U, V).
 
-        U and V are vectors or thin arrays: (ones, -mean) centres real columns. The view keeps the
-        precision and the `traits` of A, so a sparse matrix keeps its cheap products. Those lose as
-        many digits as the update cancels; any other matrix is changed entry by entry.
+        U and V are vectors or thin arrays: (ones, -mean) centres real columns, and is quickest
+        with ones from `numpy.broadcast_to`. The view keeps the precision and the `traits` of A, so
+        a sparse matrix keeps its cheap products. Those lose as many digits as the update cancels;
+        any other matrix is changed entry by entry.
         """
         self.dtype  # noqa: B018 (settles it)
         return Matrix(affine_of(self._source, row_scales, col_scales, update), self)
@@ -322,12 +323,12 @@ class Matrix(Counted):
 
     def nonzeros(self) -> Iterator[tuple[Selection, Selection, Any]] | None:
         """Likewise in CSR or CSC blocks, whose entries may repeat; None if it is not held so."""
-        pieces = self._source.nonzeros()
-        return pieces and self._counted(pieces)
+        blocks = self._source.nonzeros()
+        return blocks and self._counted(blocks)
 
-    def _counted(self, pieces: Iterator[Any]) -> Iterator[Any]:
+    def _counted(self, blocks: Iterator[Any]) -> Iterator[Any]:
         self._touch_all()
-        yield from pieces
+        yield from blocks
         self._count(self._source.product_cost())
 
     def missing_counts(self) -> tuple[Array, Array]:
@@ -377,6 +378,17 @@ class Matrix(Counted):
             raise non_finite_entry(bad[0], bad[0], values[bad[0]])
         return values
 
+    def diagonal_blocks(self, side: int = FEWEST_LINES) -> Iterator[tuple[Array, Array]]:
+        """Square blocks that cover the diagonal, some at a time: their indices, and their stack.
+
+        They do not overlap, but for the last two.
+        """
+        n = min(self.shape)
+        side = min(side, n)
+        indices = np.minimum(np.arange(0, n, side), n - side)[:, None] + np.arange(side)
+        for some in pieces(len(indices), PANEL_ENTRIES // side**2 + 1):
+            yield indices[some], self.blocks(indices[some], indices[some])
+
     def matmat(self, x: ArrayLike, /) -> Array:
         """`A @ x`, in one streamed pass over every entry."""
         return self._product(x, adjoint=False)
@@ -421,11 +433,9 @@ class Matrix(Counted):
         return f"<Matrix {self.shape[0]} x {self.shape[1]}, {self.access}{told}>"
 
     def _diagonal_by_blocks(self) -> Array:
-        n = min(self.shape)
-        side = min(n, FEWEST_LINES)
-        lines = np.minimum(np.arange(0, n, side), n - side)[:, None] + np.arange(side)
-        values = np.empty(n, self.dtype)
-        values[lines] = self.blocks(lines, lines).diagonal(axis1=1, axis2=2)
+        values = np.empty(min(self.shape), self.dtype)
+        for indices, blocks in self.diagonal_blocks():
+            values[indices] = blocks.diagonal(axis1=1, axis2=2)
         return values
 
     def _product(self, x: ArrayLike, adjoint: bool) -> Array:

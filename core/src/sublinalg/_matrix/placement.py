@@ -1,18 +1,12 @@
 """Joining a `Matrix` to the machines that hold or compute its entries."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
-
-import numpy as np
 
 from sublinalg._base.errors import InputError
 from sublinalg._base.indexing import Selection, length
-from sublinalg._base.types import Array
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._plugins import hooks
 from sublinalg.sources._backend import Backend, BackendSource, EvaluatedSource, Evaluator
-
-Fold: TypeAlias = Callable[[Callable[[Array, Array], Any], Callable[..., Any]], Any]
 
 
 @hooks.declare
@@ -71,27 +65,3 @@ def note_read(matrix: Matrix, rows: Selection, cols: Selection) -> None:
         matrix._note_pass()
     else:
         matrix._note_block(rows, cols)
-
-
-def fold_of(matrix: Matrix, rhs: Matrix, split: bool) -> Fold | None:
-    """`Problem.fold`. With `split`, b is handed over as its real and imaginary parts."""
-    backend = backend_of(matrix)
-    if backend is None:
-        return None
-
-    def fold(function: Callable[[Array, Array], Any], combine: Callable[..., Any]) -> Any:
-        result = backend.fold(rhs, _Split(function) if split else function, combine)
-        for part in (matrix, rhs):
-            if backend_of(part) is not None:
-                note_read(part, *(slice(0, size) for size in part.shape))
-        return result
-
-    return fold
-
-
-class _Split:
-    def __init__(self, function: Callable[[Array, Array], Any]) -> None:
-        self.function = function
-
-    def __call__(self, a: Array, b: Array) -> Any:
-        return self.function(a, np.hstack([b.real, b.imag]))

@@ -35,6 +35,12 @@ class Progress:
     error: float | None = None
     """The algorithm's own running estimate of the relative error."""
 
+    @property
+    def details(self) -> str:
+        """The rank and the error as text, as far as they are known."""
+        known = (("rank", self.rank, "d"), ("error", self.error, ".0e"))
+        return ", ".join(f"{name} {one:{style}}" for name, one, style in known if one is not None)
+
 
 @declare
 class _Specifications:

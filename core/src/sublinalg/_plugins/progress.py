@@ -17,12 +17,12 @@ class _Line:
     def sublinalg_progress(self, event: Progress) -> None:
         if (now := time.monotonic()) - self._last < self._every:
             return
-        parts = ["".join(filter(str.isprintable, event.stage))]
-        parts += [] if event.fraction is None else [f"{event.fraction:.0%}"]
-        parts += [] if event.rank is None else [f"rank {event.rank}"]
-        parts += [] if event.error is None else [f"error {event.error:.0e}"]
+        stage = "".join(filter(str.isprintable, event.stage))
+        done = "" if event.fraction is None else f"{event.fraction:.0%}"
         self._last = now
-        self.write(f"{now - self._start:.0f} s: {', '.join(parts)}")
+        self.write(
+            f"{now - self._start:.0f} s: {', '.join(filter(None, (stage, done, event.details)))}"
+        )
 
     def write(self, text: str) -> None:
         if text or self._width:

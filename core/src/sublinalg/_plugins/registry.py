@@ -19,6 +19,7 @@ from sublinalg._plugins.spec_errors import SpecError, blame
 
 _Component = TypeVar("_Component")
 _MAX_NESTING = 32  # ten times what real stacks have, and far from Python's limit of recursion
+_REGISTERED: dict[str, dict[str, Any]] = {}  # in this process, by kind
 _MADE_FROM: dict[int, dict[str, Any]] = {}
 _ENROLLED: "weakref.WeakKeyDictionary[Registry[Any], None]" = weakref.WeakKeyDictionary()
 
@@ -28,7 +29,7 @@ class Registry(Generic[_Component]):
 
     They come from the entry-point group `sublinalg.<kind>`, and must have this `method`. A plugin
     may make a registry for a kind of its own. Unless it is not `described`, `describe` then knows
-    its components, so that a report can repeat them.
+    its components, so that a report can repeat them. Registries of one kind have the same names.
     """
 
     def __init__(self, kind: str, method: str, *, described: bool = True) -> None:
@@ -37,7 +38,7 @@ class Registry(Generic[_Component]):
         self.kind = kind
         self._noun = kind.removesuffix("s").replace("_", " ")
         self._method = method
-        self._registered: dict[str, Callable[..., _Component]] = {}
+        self._registered: dict[str, Callable[..., _Component]] = _REGISTERED.setdefault(kind, {})
 
     @functools.cached_property
     def _entries(self) -> dict[str, list[EntryPoint]]:

@@ -7,8 +7,10 @@ loop should use `multiply` in place of `@`. Tall arrays are fastest in Fortran o
 
 from sublinalg.linalg._aim import Aim, Rounding, significant, value_ceilings
 from sublinalg.linalg._factor import (
+    fix_signs,
     least_squares,
     product_svd,
+    rotate,
     singular_values,
     svd,
     tall_qr,
@@ -31,6 +33,7 @@ __all__ = [
     "Rounding",
     "adjoint_multiply",
     "column_norms",
+    "fix_signs",
     "least_squares",
     "maxvol",
     "multiply",
@@ -40,6 +43,7 @@ __all__ = [
     "pivot_rows",
     "product_svd",
     "require_representable",
+    "rotate",
     "significant",
     "singular_values",
     "skeleton_errors",

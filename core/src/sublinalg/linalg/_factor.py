@@ -140,15 +140,39 @@ def tall_qr(a: Array, *, overwrite: bool = False, accuracy: float = 0.0) -> tupl
     return q, triangle
 
 
+def rotate(tall: Array, rotation: Array) -> None:
+    """Write `tall @ rotation` over its first columns. Fresh memory costs more than the flops."""
+    step = max(TILE_ENTRIES // 2 // max(len(rotation), 1), len(rotation))  # a band and its product
+    for start in range(0, len(tall), step):
+        band = tall[start : start + step]
+        band[:, : rotation.shape[1]] = multiply(band, rotation)
+
+
+def largest_entries(vectors: Array) -> tuple[Array, Array]:
+    """The index of each row's entry of largest modulus. Few rows' moduli are held at a time."""
+    bands = np.array_split(vectors, min(vectors.size // CACHED_ENTRIES, len(vectors)) + 1)
+    return np.arange(len(vectors)), np.concatenate([np.abs(one).argmax(axis=1) for one in bands])
+
+
+def fix_signs(vectors: Array) -> Array:
+    """The sign rule: turn each row, in place, so that its entry of largest modulus is positive.
+
+    Returns the signs that were divided out, by which the other side's vectors are multiplied.
+    """
+    largest = largest_entries(vectors)
+    signs = np.sign(vectors[largest])
+    vectors *= signs.conj()[:, None]
+    vectors[largest] = vectors[largest].real
+    return np.asarray(signs)
+
+
 def _rotate(basis: Array, pending: Array | None, rotation: Array) -> Array:
     """`basis pending^-1 rotation`, written over `basis` if it is large."""
     if pending is not None:
         rotation = blas("trsm", basis)(1, pending, rotation)
     if basis.size <= CACHED_ENTRIES or rotation.shape[0] != rotation.shape[1]:
         return multiply(basis, rotation)
-    step = max(TILE_ENTRIES // 2 // len(rotation), len(rotation))  # a panel and its product
-    for start in range(0, len(basis), step):
-        basis[start : start + step] = multiply(basis[start : start + step], rotation)
+    rotate(basis, rotation)
     return basis
 
 

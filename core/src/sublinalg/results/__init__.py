@@ -4,5 +4,6 @@ entry-point group `sublinalg.results`."""
 from sublinalg._runs.report import SolutionReport
 from sublinalg.results._operator import OperatorResult
 from sublinalg.results._result import Result
+from sublinalg.results._summary import brief, facts_of
 
-__all__ = ["OperatorResult", "Result", "SolutionReport"]
+__all__ = ["OperatorResult", "Result", "SolutionReport", "brief", "facts_of"]

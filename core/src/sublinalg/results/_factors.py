@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 
 from sublinalg import linalg, threads
 from sublinalg._base.errors import InputError
+from sublinalg._base.indexing import even_pieces
 from sublinalg._base.sizes import THREAD_ENTRIES
 from sublinalg._base.types import Array, numeric_array, read_only, working_dtype
+from sublinalg.linalg._factor import largest_entries
 from sublinalg.linalg._norms import all_finite
 
 _SLACK = 1.05  # a few spare vectors are not worth a copy
@@ -46,14 +48,10 @@ def compact(array: Array) -> Array:
 
 def signed(u: Array, vh: Array, *, copy: bool) -> tuple[Array, Array]:
     """The same singular vectors, turned so that the largest entry in each row of `vh` is > 0."""
-    parts = np.array_split(vh, min(vh.size // THREAD_ENTRIES, len(vh)) + 1)
-    largest = np.arange(len(vh)), np.concatenate([np.abs(part).argmax(axis=1) for part in parts])
-    turns = np.sign(vh[largest])
-    if not copy and (turns == 1).all():
+    if not copy and (np.sign(vh[largest_entries(vh)]) == 1).all():
         return compact(u), compact(vh)
-    u, vh = scaled(u, turns), scaled(vh.T, turns.conj()).T
-    vh[largest] = vh[largest].real
-    return u, vh
+    vh = scaled(vh.T, np.ones(len(vh), vh.dtype)).T
+    return scaled(u, linalg.fix_signs(vh)), vh
 
 
 def scaled(tall: Array, scales: Array) -> Array:
@@ -62,10 +60,9 @@ def scaled(tall: Array, scales: Array) -> Array:
         return np.asarray(tall * scales)
     result = np.empty_like(tall)
     workers = min(threads.available(), tall.size // THREAD_ENTRIES + 1)
-    edges = np.linspace(0, len(tall), workers + 1).astype(np.intp).tolist()
 
     def scale(rows: slice) -> None:
         np.multiply(tall[rows], scales, out=result[rows])
 
-    threads.run_all(scale, list(map(slice, edges, edges[1:])), workers)
+    threads.run_all(scale, even_pieces(slice(0, len(tall)), workers), workers)
     return result

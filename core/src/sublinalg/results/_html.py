@@ -5,40 +5,30 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-_MOST_ROWS, _MOST_ITEMS, _MOST_LETTERS = 20, 6, 200
+from sublinalg.results._summary import brief, facts_of
+
+_MOST_ROWS, _MOST_LETTERS = 20, 200
 
 
 def as_html(result: Any) -> str:
     report, table = result.report, ""
-    found = result.summary()
-    if hasattr(result, "printed"):  # its table has the lists
+    if hasattr(result, "printed"):
         headings, *rows = itertools.islice(result.printed(), _MOST_ROWS + 2)
-        rows[_MOST_ROWS:] = [["..."]] * (len(rows) > _MOST_ROWS)
+        if len(rows) > _MOST_ROWS:
+            rows[_MOST_ROWS:] = [["..."]]
         table = _table([_row([one.removeprefix(">") for one in headings], "th"), *map(_row, rows)])
-        found = {key: one for key, one in found.items() if key == "shape" or not _is_list(one)}
-    facts = found | {
+    facts = facts_of(result) | {
         "error": "not checked" if report.error is None else f"{report.error:.1e} ({report.check})",
         "goal": {True: "met", False: "MISSED", None: None}[report.converged],
         "method": report.method,
         "entries_read": f"{report.entries_read:,}",
     }
-    pairs = ((key.replace("_", " "), _text(one)) for key, one in facts.items() if one is not None)
+    pairs = ((key.replace("_", " "), brief(one)) for key, one in facts.items() if one is not None)
     title = f"<strong>{html.escape(type(result).__name__)}</strong>"
     # Those classes keep notebooks from reading a label between dollar signs as a formula.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}{_table(map(_row, pairs))}</div>'
     )
-
-
-def _is_list(value: object) -> bool:
-    return isinstance(value, list | tuple)
-
-
-def _text(value: Any) -> str:
-    if _is_list(value):
-        more = [f"... ({len(value):,} in all)"] * (len(value) > _MOST_ITEMS)
-        return ", ".join([*map(_text, value[:_MOST_ITEMS]), *more])
-    return format(value, ".6g") if isinstance(value, float) else str(value)
 
 
 def _row(cells: Sequence[str], tag: str = "td") -> str:

@@ -76,7 +76,8 @@ class Backend(Protocol):
     Indices are slices without a step, or arrays, and are in range. A non-finite entry raises
     `InputError`. A backend may also have `part(rows, cols)` and `affine(row_scales, col_scales,
     update)`, which give the backend of that view, and `missing_counts()`; see the
-    methods of `Matrix`.
+    methods of `Matrix`. With `reduce_rows(function, combine, beside, transposed)` it makes every
+    pass of `passes.reduce_rows` on its workers, a row of chunks at a time.
     """
 
     @property
@@ -107,16 +108,10 @@ class Backend(Protocol):
     def fold(
         self, rhs: Any, function: Callable[[Array, Array], _Part], combine: Callable[..., _Part]
     ) -> _Part:
-        """`function(a, b)` for each band of rows of this matrix and the `Matrix` `rhs`.
-
-        The results go through `combine(*parts)` in a tree that depends on the chunks alone.
-        """
+        """`reduce_rows` with one `Matrix` beside the rows. `combine` takes any number of parts."""
 
     def sum_bands(self, function: Callable[[Array], Array], transposed: bool) -> Array:
-        """The sum of `function(band)` over the bands of rows of this matrix, or of its transpose.
-
-        A backend may leave this method out. Its chunks are then brought here.
-        """
+        """`reduce_rows` for a sum. If it is left out, the chunks are brought here."""
 
     def approximate(self, job: Job, rng: np.random.Generator) -> Outcome: ...
 

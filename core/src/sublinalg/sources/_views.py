@@ -187,11 +187,20 @@ class Affine(_View):
         self.dtype = np.result_type(base.dtype, 1j if any(map(np.iscomplexobj, given)) else 1)
 
     def read(self, rows: Selection, cols: Selection, block: Array) -> None:
+        if self.base.array is not None and isinstance(rows, slice) and isinstance(cols, slice):
+            return self._alter(rows, cols, block, self.base._fetch(rows, cols))  # with no copy
         if self.dtype == self.base.dtype:
             self.base._read(rows, cols, block)
         else:
             block[...] = self.base._panel(rows, cols)
-        self._alter(rows, cols, block)
+        return self._alter(rows, cols, block, block)
+
+    def _panel(self, rows: Selection, cols: Selection) -> Array:
+        by_columns = self.base.array is not None and self.base.array.flags.f_contiguous
+        block = np.empty((length(rows), length(cols)), self.dtype, "F" if by_columns else "C")
+        if block.size:
+            self.read(rows, cols, block)
+        return block
 
     def product(self, x: Array, adjoint: bool) -> Array:
         if not self._passes_on:
@@ -265,7 +274,7 @@ class Affine(_View):
         self.base._read_many(rows, cols, plain)
         blocks[...] = plain
         for down, across, block in zip(rows, cols, blocks, strict=True):
-            self._alter(down, across, block)
+            self._alter(down, across, block, block)
 
     def _touch(self, rows: Selection, cols: Selection) -> None:
         self.base._touch(rows, cols)
@@ -282,19 +291,26 @@ class Affine(_View):
 
     def _unchecked(self, rows: Selection, cols: Selection) -> Array:
         block = np.array(self.base._unchecked(rows, cols), self.dtype)
-        self._alter(rows, cols, block)
+        self._alter(rows, cols, block, block)
         return block
 
-    def _alter(self, rows: Selection, cols: Selection, block: Array) -> None:
+    def _alter(self, rows: Selection, cols: Selection, block: Array, entries: Array) -> None:
+        """Write the view of these `entries` of the base to `block`, which may be they."""
+        down, across = self._scales
+        steps: list[tuple[Any, Array]] = []
+        steps += [] if down is None else [(np.multiply, down[rows, None])]
+        steps += [] if across is None else [(np.multiply, across[cols])]
+        update = self._update
+        if update is not None and update[0].strides[0] == 0:  # each term shifts all rows alike
+            steps += [(np.add, shift) for shift in (update[1][cols].conj() * update[0][0]).T]
+            update = None
         with np.errstate(over="ignore", invalid="ignore"):
-            for scales, lines, side in zip(
-                self._scales, (rows, cols), (block.T, block), strict=True
-            ):
-                if scales is not None:
-                    side *= scales[lines]
-            if self._update is not None:
-                left, right = self._update
-                linalg.subtract_product(block, left[rows], -right[cols].conj().T)
+            for operation, operand in steps:
+                entries = operation(entries, operand, out=block, casting="same_kind")
+            if entries is not block:
+                block[...] = entries
+            if update is not None:
+                linalg.subtract_product(block, update[0][rows], -update[1][cols].conj().T)
 
     def _scaled(self, x: Array, axis: int, lines: Selection, conjugate: bool) -> Array:
         if (scales := self._scales[axis]) is None:
@@ -338,6 +354,8 @@ def _thin(values: Any, size: int, name: str, like: DType, *, vector: bool = Fals
     given = numeric_array(values, name)
     if given.ndim not in ((1,) if vector else (1, 2)) or len(given) != size or given.size == 0:
         raise InputError(f"{name} has shape {given.shape}. Give it a length of {size}.")
+    if not vector and size > 1 and given.strides[0] == 0:  # one row, which is not to be repeated
+        return np.broadcast_to(row := _thin(given[:1], 1, name, like), (size, row.shape[1]))
     with np.errstate(over="ignore"):
         array = given.astype(np.result_type(like, 1j if given.dtype.kind == "c" else 1))
     if not np.isfinite(array).all():

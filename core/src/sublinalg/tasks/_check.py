@@ -1,13 +1,18 @@
 """The check of a run, and the rule for the default one."""
 
+import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
 
+from sublinalg._base.errors import PluginError
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._plugins import hooks
 from sublinalg.linalg import Aim
+from sublinalg.protocols import ErrorEstimate
 
 # The most entries that the default check reads: some seconds of storage, or one of a function.
 _MOST_STORED, _MOST_COMPILED, _MOST_COMPUTED = 2**32, 2**28, 2**24
@@ -29,6 +34,20 @@ def affords_pass(matrix: Matrix, *, by_chunks: bool = False) -> bool:
     return not by_chunks and sum(matrix.share_read(*block) for block in sample) >= MUCH_READ
 
 
+def has_read_much(matrix: Matrix) -> bool:
+    return matrix.entries_read >= MUCH_READ * matrix._source.product_cost()
+
+
+@attrs.define
+class _Choice:
+    """The estimator of a run, which all its checks share."""
+
+    estimator: Any
+    may_widen: bool
+    has_widened: bool = False
+    was_used: bool = False
+
+
 class Check:
     """The caller's check. Call it on an answer; the last verdict is kept, to save a second pass.
 
@@ -36,31 +55,63 @@ class Check:
     """
 
     def __init__(self, _task: Any, _estimator: Any, _auto: bool, _rng: np.random.Generator) -> None:
-        self.estimator = _estimator
-        """The component that checks."""
         self.rng = _rng
         """Its own random stream, so that the choice of a check changes no result."""
-        self._task, self._auto, self._widened = _task, _auto, False
-        self._last: tuple[Any, Any] | None = None
+        self._task, self._choice = _task, _Choice(_estimator, _auto)
+        self._examine: Callable[[Check, Any], Any] = _task.examine
+        self._last: tuple[Any, Any, Any] | None = None  # the answer, estimator and verdict
+        self._on_svd: Any = None  # the last verdict on an SVD, from which a CUR may be built
+
+    @property
+    def estimator(self) -> Any:
+        """The component that checks. The report names it only if the run asked for it here."""
+        self._choice.was_used = True
+        return self._choice.estimator
+
+    @estimator.setter
+    def estimator(self, estimator: Any) -> None:
+        self._choice.estimator = estimator
 
     @property
     def samples(self) -> bool:
         """Whether it skips entries."""
-        return bool(getattr(self.estimator, "sublinear", False))
+        return bool(getattr(self._choice.estimator, "sublinear", False))
 
     def __call__(self, answer: Any) -> Any:
-        while self._widens() or self._last is None or self._last[0] is not answer:
+        while self._widens() or not self._has_seen(answer):
             self._last = None
             hooks.notify(hooks.Progress(stage="checking", rank=getattr(answer, "rank", None)))
-            self._last = answer, self._task.examine(self, answer)
-        return self._last[1]
+            self._record(answer, self._examine(self, answer))
+        assert self._last is not None
+        return self._last[2]
+
+    def _by(self, examine: Callable[["Check", Any], Any]) -> "Check":
+        """For a problem within the run: the same estimator and stream, applied by `examine`."""
+        inner = copy.copy(self)
+        inner._examine, inner._last, inner._on_svd = examine, None, None
+        return inner
+
+    def _has_seen(self, answer: Any) -> bool:
+        last = self._last
+        return last is not None and last[0] is answer and last[1] is self._choice.estimator
+
+    def _record(self, answer: Any, verdict: Any) -> None:
+        self._last = answer, self._choice.estimator, verdict
 
     def _widens(self) -> bool:
-        due = self._auto and self.samples and self._task.has_read_much()
+        due = self._choice.may_widen and self.samples and self._task.has_read_much()
         if due:
             self._widen()
         return bool(due)
 
     def _widen(self) -> None:
-        self.estimator = self._task.checks.resolve(self._task.full_check)
-        self._widened, self._auto = self._auto, False
+        choice = self._choice
+        choice.estimator = self._task.checks.resolve(self._task.full_check)
+        choice.has_widened, choice.may_widen = choice.may_widen, False
+
+
+def estimate_of(check: Check, matrix: Matrix, approximation: Any) -> ErrorEstimate:
+    estimate = check.estimator.estimate(matrix, approximation, check.rng)
+    if not isinstance(estimate, ErrorEstimate) or not estimate.error >= 0:
+        raise PluginError(f"{check.estimator!r} returned {estimate!r}, not an ErrorEstimate >= 0.")
+    return estimate

@@ -15,7 +15,7 @@ from sublinalg._matrix.matrix import Matrix
 from sublinalg._runs.arguments import RANK, TOL, Argument
 from sublinalg.hierarchy import Hierarchical, HierarchicalCompressor, Request
 from sublinalg.hierarchy._factors import LEAST_DENSE
-from sublinalg.hierarchy._tree import cluster_order
+from sublinalg.points import kd_order
 from sublinalg.protocols import ErrorEstimate, ErrorEstimator
 from sublinalg.tasks._check import Check, affords_pass
 from sublinalg.tasks._diagonal import default_tol, loosest_tol, without_peaks
@@ -93,7 +93,7 @@ class Compress(Task):
         self.memory = _budget(self.memory, n, dtype.itemsize)
         points = points.to_dense() if isinstance(points, Matrix) else points
         located = self.matrix.points if points is None else as_points(points, n)
-        order = np.arange(n) if located is None else cluster_order(located)
+        order = np.arange(n) if located is None else kd_order(located)
         assert self.matrix._log is not None
         self.matrix._log.reorder(order)
         self._whole, (view, self._excess) = self.matrix, without_peaks(self.matrix)
@@ -141,7 +141,7 @@ class Compress(Task):
         result = result.shift(self._excess)
         return result.with_report(attrs.evolve(report, error=result.report.error, interval=None))
 
-    def _over_budget(self, answer: Hierarchical) -> str | None:
+    def limit_reached(self, answer: Hierarchical) -> str | None:
         if not _reached_budget(answer, self.goal):
             return None
         if self.goal.points is None:

@@ -1,5 +1,6 @@
 """`lstsq`: run a solver, check its result and report."""
 
+import functools
 import math
 import numbers
 from collections.abc import Mapping
@@ -8,14 +9,13 @@ from typing import Any, ClassVar, cast
 import attrs
 import numpy as np
 
-from sublinalg import linalg, options, registry
+from sublinalg import linalg, options, passes, registry
 from sublinalg._base.budget import memory_limit
 from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.labels import names
 from sublinalg._base.types import Array
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import as_matrix
-from sublinalg._matrix.placement import fold_of
 from sublinalg._matrix.selection import aligned
 from sublinalg._runs.arguments import Argument
 from sublinalg._runs.report import SolutionReport
@@ -134,6 +134,8 @@ class LeastSquares(Task):
     def prepare(self, A: Any) -> None:
         A, columns, roots = self._gather(as_matrix(A))
         A, columns = self.pose(A, columns, roots)
+        if A.traits.remote and columns.traits.remote and columns.dtype.kind == "c" != A.dtype.kind:
+            A = A.affine(col_scales=np.ones(A.shape[1], complex))  # to split b would bring it here
         super().prepare(A)
         matrix, tol = self.matrix, self.given["tol"]
         self._split = columns.dtype.kind == "c" and matrix.dtype.kind != "c"
@@ -146,7 +148,7 @@ class LeastSquares(Task):
             tol=tol,
             ridge=self.given["ridge"],
             memory=self.memory,
-            fold=fold_of(matrix, columns, self._split),
+            fold=functools.partial(_fold, matrix, rhs) if matrix.traits.remote else None,
             rcond=self._inherited("rcond"),
         )
 
@@ -239,6 +241,10 @@ class LeastSquares(Task):
         x = x[:, :half] + 1j * x[:, half:] if self._split else x
         labels = names(self.matrix.col_labels)
         return Solution(x[:, 0] if self._is_vector else x, report, self.matrix.shape, labels)
+
+
+def _fold(matrix: Matrix, rhs: Matrix, function: Any, combine: Any) -> Any:
+    return passes.reduce_rows(matrix, function, combine, rhs)
 
 
 def _converged(problem: Problem, estimate: ResidualEstimate) -> bool | None:

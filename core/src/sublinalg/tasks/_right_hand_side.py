@@ -1,7 +1,8 @@
 """Right-hand sides and weights, in whatever form they come, as matrices."""
 
+import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import attrs
@@ -10,6 +11,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from sublinalg._base.errors import InputError
+from sublinalg._base.indexing import Selection
 from sublinalg._base.labels import column_index, names
 from sublinalg._base.sizes import THREAD_ENTRIES
 from sublinalg._base.types import Array, DType, numeric_array, with_nan
@@ -19,7 +21,7 @@ from sublinalg._matrix.placement import backend_of
 from sublinalg._matrix.reading import ReadOptions
 from sublinalg._matrix.selection import rows_at_first
 from sublinalg.sources import Source
-from sublinalg.sources._backend import BackendSource
+from sublinalg.sources._backend import Backend, BackendSource
 
 _CHECKED_AT_ONCE = 2**14  # entries of b, which are tested sooner than a wrapper is called
 
@@ -75,6 +77,24 @@ def _from_function(b: Callable[[Array], Any], size: int, name: str) -> tuple[Mat
     return Matrix.from_function(block, (size, first[0].size)), first.ndim == 1
 
 
+@contextlib.contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In {name}: {str(error).partition(';')[0].rstrip('.')}.") from error
+
+
+class _NamedBackendSource(BackendSource):
+    def __init__(self, backend: Backend, name: str) -> None:
+        super().__init__(backend)
+        self._name = name
+
+    def read(self, rows: Selection, cols: Selection, block: Array) -> None:
+        with _naming(self._name):
+            super().read(rows, cols, block)
+
+
 def labelled(rhs: Matrix, name: str, *, split: bool = False, whole: bool = True) -> Matrix:
     """`rhs`, whose errors have its name; if `split`, its real and imaginary parts.
 
@@ -84,12 +104,12 @@ def labelled(rhs: Matrix, name: str, *, split: bool = False, whole: bool = True)
     few = whole or rhs.shape[0] * width <= _CHECKED_AT_ONCE
     if few and not split and array is not None and np.isfinite(array).all():
         return rhs  # it has no error to give
+    if not split and (backend := backend_of(rhs)) is not None:
+        return Matrix(_NamedBackendSource(backend, name), rhs)
 
     def block(rows: Array, cols: Array) -> Array:
-        try:
+        with _naming(name):
             values = rhs.block(rows, slice(None))
-        except InputError as error:
-            raise InputError(f"In {name}: {str(error).partition(';')[0].rstrip('.')}.") from error
         return (np.hstack([values.real, values.imag]) if split else values)[:, cols]
 
     dtype = np.finfo(rhs.dtype).dtype if split else rhs.dtype

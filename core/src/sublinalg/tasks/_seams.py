@@ -10,10 +10,10 @@ from sublinalg._base.types import Array
 from sublinalg._matrix.matrix import Matrix
 from sublinalg.hierarchy import Hierarchical
 from sublinalg.hierarchy._form import Form
+from sublinalg.points import NeighbourSearch
 from sublinalg.protocols import ErrorEstimate
 
 _PAIRS_PER_LEVEL = 4  # the block that they span has under 30,000 entries for a million points
-_EXACT_DIMENSIONS = 4  # up to which a k-d tree finds neighbours in about n log n steps
 
 
 class Seams:
@@ -55,14 +55,9 @@ class Seams:
     @functools.cached_property
     def _nearest(self) -> Array:
         """Two rows: each distinct point's index, and that of its nearest neighbour."""
-        from scipy.spatial import KDTree  # slow to import
-
         assert self._points is not None
         points, first = np.unique(self._points, axis=0, return_index=True)
         if len(points) == 1:
             return np.zeros((2, 0), np.intp)
         points = points / np.abs(points).max()
-        # An exact search in many dimensions visits most points.
-        slack = max(points.shape[1] / _EXACT_DIMENSIONS - 1, 0)
-        found = KDTree(points, balanced_tree=False).query(points, [2], eps=slack)[1]
-        return np.array([first, first[np.ravel(found)]])
+        return np.array([first, first[NeighbourSearch(points).nearest(points, 2)[:, 1]]])

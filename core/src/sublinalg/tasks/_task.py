@@ -5,7 +5,7 @@ import keyword
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
@@ -18,9 +18,8 @@ from sublinalg._matrix.opening import as_matrix, opened
 from sublinalg._matrix.placement import for_task
 from sublinalg._matrix.reading import ReadOptions
 from sublinalg._runs.arguments import AUTO, RESERVED, Argument, is_auto, seed_from, streams
-from sublinalg.protocols import ErrorEstimate
 from sublinalg.results import Result
-from sublinalg.tasks._check import MUCH_READ, Check, affords_pass
+from sublinalg.tasks._check import Check, affords_pass, estimate_of, has_read_much
 
 
 class Task(abc.ABC):
@@ -87,38 +86,18 @@ class Task(abc.ABC):
         memory: Any = None,
         **arguments: Any,
     ) -> Any:
-        """Resolve, seed, solve, check, report and warn. A plugin's public function calls this."""
-        method = (
-            None if cls.methods is None else cls.resolve_method(arguments.pop(cls.method_key, None))
-        )
-        for key in arguments.keys() - cls.arguments.keys():
-            raise InputError(f"Unknown argument {key!r}. {suggest(key, cls.arguments)}")
-        if not issubclass(getattr(cls, "result", object), Result):
-            raise PluginError(f"{cls.__name__} has no `result`. Set it to a subclass of Result.")
-        present = {key for key, value in arguments.items() if value is not None}
-        for key in present:
-            for rival in present.intersection(cls.arguments[key].excludes):
-                raise InputError(f"{key} and {rival} are both given. Keep one of the two.")
-        given = {key: one.read(key, arguments.get(key)) for key, one in cls.arguments.items()}
-        task = cls(method, given, None if memory is None else parse_bytes(memory))
+        """Take the task through its steps. A plugin's public function calls this."""
+        task = cls._resolved(arguments, memory)
         task._input = task.matrix = task.open(A)
         task.prepare(task._input)
         seed = seed_from(rng)
         method_rng, check_rng = streams(seed)
-        checker = None
-        if check is not None:
-            if auto := is_auto(check):
-                check = cls.full_check if task.affords_pass() else cls.sampled_check
-            checker = Check(task, cls.checks.resolve(check), auto, check_rng)
+        checker = task._chosen_check(check, check_rng)
         answer = task.solve(checker, method_rng)
-        report = task._report(answer, checker, seed)
-        if checker is not None and (complaint := task.complaint(checker, answer, report)):
-            warnings.warn(complaint, AccuracyWarning, stacklevel=3)
-            report = attrs.evolve(report, converged=False)
-        result = task.finish(answer, report)
-        if not isinstance(result, cls.result):
-            raise PluginError(f"{cls.__name__} gave a {type(result).__name__}, not its `result`.")
-        return result
+        estimate = None if checker is None else checker(answer)
+        report = task._report(answer, checker, estimate, seed)
+        report = task._warned(answer, checker, report)
+        return task._finished(answer, report)
 
     @classmethod
     def resolve_method(cls, spec: Any) -> Any:
@@ -141,33 +120,33 @@ class Task(abc.ABC):
 
     def affords_pass(self) -> bool:
         """Whether the default check is to read every entry."""
-        return not isinstance(self.matrix, Matrix) or affords_pass(self.matrix)
+        matrix: object = self.matrix
+        if not isinstance(matrix, Matrix):
+            return True
+        on_workers = matrix.traits.remote and hasattr(self.method, "replaceable")
+        return affords_pass(matrix, by_chunks=on_workers)
 
     def has_read_much(self) -> bool:
         """Whether it might as well by now."""
         matrix: object = self.matrix
-        return (
-            isinstance(matrix, Matrix)
-            and matrix.entries_read >= MUCH_READ * matrix._source.product_cost()
-        )
+        return isinstance(matrix, Matrix) and has_read_much(matrix)
 
     @abc.abstractmethod
     def solve(self, check: Check | None, rng: np.random.Generator) -> Any:
         """The best answer found, even if it misses the goal. One that repairs calls `check`."""
 
     def examine(self, check: Check, answer: Any) -> Any:
-        """The verdict of `check.estimator`: anything with a relative `error`."""
-        estimate = check.estimator.estimate(self.matrix, answer, check.rng)
-        if not isinstance(estimate, ErrorEstimate) or not estimate.error >= 0:
-            raise PluginError(
-                f"{check.estimator!r} returned {estimate!r}, not an ErrorEstimate >= 0."
-            )
-        return estimate
+        """The verdict on an answer: anything with a relative `error`, or None if there is none.
+
+        By default that of `check.estimator`, if the answer is an `Approximation` of the matrix.
+        """
+        is_matrix = hasattr(answer, "block") or hasattr(answer, "matmat")
+        return estimate_of(check, self.matrix, answer) if is_matrix else None
 
     def describe(self, answer: Any, estimate: Any) -> dict[str, Any]:
         """The fields of `result.report_type` that the driver does not know.
 
-        `estimate` is None without a check.
+        `estimate` is None if nothing was checked.
         """
         if estimate is None:
             return {}
@@ -196,16 +175,52 @@ class Task(abc.ABC):
             return f"That is the rounding level of {self.matrix.dtype}. Raise `tol`{wider}."
         return (
             self.matrix._source.diagnose(report.error)
-            or self._over_budget(answer)
+            or self.limit_reached(answer)
             or self._advice()
         )
+
+    def limit_reached(self, answer: Any) -> str | None:
+        """For `remedy`: a limit that stopped the method, such as the memory budget, if one did."""
+        return None
 
     def finish(self, answer: Any, report: Any) -> Any:
         """The result, with its report."""
         return answer.with_report(report)
 
-    def _over_budget(self, answer: Any) -> str | None:
-        return None
+    @classmethod
+    def _resolved(cls, arguments: dict[str, Any], memory: Any) -> Self:
+        method = (
+            None if cls.methods is None else cls.resolve_method(arguments.pop(cls.method_key, None))
+        )
+        for key in arguments.keys() - cls.arguments.keys():
+            raise InputError(f"Unknown argument {key!r}. {suggest(key, cls.arguments)}")
+        if not issubclass(getattr(cls, "result", object), Result):
+            raise PluginError(f"{cls.__name__} has no `result`. Set it to a subclass of Result.")
+        present = {key for key, value in arguments.items() if value is not None}
+        for key in present:
+            for rival in present.intersection(cls.arguments[key].excludes):
+                raise InputError(f"{key} and {rival} are both given. Keep one of the two.")
+        given = {key: one.read(key, arguments.get(key)) for key, one in cls.arguments.items()}
+        return cls(method, given, None if memory is None else parse_bytes(memory))
+
+    def _chosen_check(self, check: Any, rng: np.random.Generator) -> Check | None:
+        if check is None:
+            return None
+        if auto := is_auto(check):
+            check = self.full_check if self.affords_pass() else self.sampled_check
+        return Check(self, self.checks.resolve(check), auto, rng)
+
+    def _warned(self, answer: Any, check: Check | None, report: Any) -> Any:
+        if check is None or not (complaint := self.complaint(check, answer, report)):
+            return report
+        warnings.warn(complaint, AccuracyWarning, stacklevel=4)
+        return attrs.evolve(report, converged=False)
+
+    def _finished(self, answer: Any, report: Any) -> Any:
+        result, name = self.finish(answer, report), type(self).__name__
+        if not isinstance(result, self.result):
+            raise PluginError(f"{name} gave a {type(result).__name__}, not its `result`.")
+        return result
 
     def _advice(self, otherwise: str | None = None) -> str:
         own: str | None = self.method.remedy(self.goal) if hasattr(self.method, "remedy") else None
@@ -214,8 +229,7 @@ class Task(abc.ABC):
         default = f"the default {self.method_key} with check={self.full_check!r}"
         return own or otherwise or f"Raise `tol`, or use {default}, which repairs its result."
 
-    def _report(self, answer: Any, check: Check | None, seed: int) -> Any:
-        estimate: Any = None if check is None else check(answer)
+    def _report(self, answer: Any, check: Check | None, estimate: Any, seed: int) -> Any:
         kind = self.result.report_type
         method = None if self.method is None else registry.describe(self.method)
         name = registry.tasks._name_of(type(self))
@@ -228,11 +242,13 @@ class Task(abc.ABC):
             "reads": self.matrix.reads,
             "reading": (isinstance(self.matrix, Matrix) and self.matrix.reading.to_dict()) or None,
         }
-        if check is not None:
-            used = registry.describe(check.estimator)
+        if check is not None and estimate is not None:
+            choice = check._choice
+            used = registry.describe(choice.estimator)
             # Only "auto" repeats a run whose check changed on the way.
-            fields["estimator"] = dict(AUTO) if check._widened else used
-            fields |= {"check": used["name"], "error": float(estimate.error)}
+            fields["estimator"] = dict(AUTO) if choice.has_widened else used
+            fields["check"] = used["name"] if choice.was_used else "task's own"
+            fields["error"] = float(estimate.error)
         report = kind(**fields | self.describe(answer, estimate))
         plain = {key: self.given[key] for key in self.arguments if self.given[key] is not None}
         for key, argument in self.arguments.items():

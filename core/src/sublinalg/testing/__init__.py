@@ -10,10 +10,14 @@ With pytest, each check can be a case of its own:
 
 Passing shows that a component keeps its protocol and its own declarations, not that it is a good
 one. `sublinalg.protocols` lists the declarations.
+
+The checks come in suites, found in the entry-point group `sublinalg.suites` under the name of the
+protocol's method. A suite is a class that is built from the component. Its public methods are its
+checks.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -21,35 +25,26 @@ import attrs
 from sublinalg import registry
 from sublinalg._base.errors import InputError
 from sublinalg._matrix.matrix import Matrix
+from sublinalg._plugins.registry import Registry
 from sublinalg.results import Result
 from sublinalg.sources import Source
 from sublinalg.tasks import Task
-from sublinalg.testing import (
-    _algorithms,
-    _compressors,
-    _estimators,
-    _hooks,
-    _inputs,
-    _multipliers,
-    _samplers,
-    _seams,
-    _solvers,
-    _sources,
+from sublinalg.testing._hooks import Hooks
+from sublinalg.testing._verdicts import ConformanceError, require, require_close
+
+__all__ = ["ConformanceError", "check", "checks", "require", "require_close"]
+
+_suites: Registry[Any] = Registry("suites", "__init__", described=False)
+_CORE_METHODS = (
+    "draw",
+    "select",
+    "approximate",
+    "estimate",
+    "generate",
+    "solve",
+    "compress",
+    "assess",
 )
-from sublinalg.testing._tools import ConformanceError, is_frozen
-
-__all__ = ["ConformanceError", "check", "checks"]
-
-_BY_METHOD: dict[str, tuple[Callable[[Any], None], ...]] = {
-    "draw": _multipliers.CHECKS,
-    "select": _samplers.CHECKS,
-    "approximate": _algorithms.CHECKS,
-    "estimate": _estimators.CHECKS,
-    "generate": _inputs.CHECKS,
-    "solve": _solvers.SOLVER_CHECKS,
-    "compress": _compressors.CHECKS,
-    "assess": _solvers.RESIDUAL_CHECKS,
-}
 
 
 @attrs.frozen
@@ -68,21 +63,46 @@ class _Check:
             raise ConformanceError(f"{self}: {cause}") from error
 
 
-def _suite(subject: Any, example: object) -> tuple[Sequence[Callable[..., None]], Sequence[object]]:
-    """The checks, and what they are called with."""
+def _is_frozen(component: object) -> None:
+    kind: Any = type(component)
+    require(attrs.has(kind), "is not an attrs class, so a report cannot record its options")
+    for field in attrs.fields(kind):
+        try:
+            setattr(component, field.name, getattr(component, field.name))
+        except AttributeError:
+            continue
+        raise ConformanceError(f"the option {field.name} can be changed; use @attrs.frozen")
+
+
+def _seam_suite(subject: Any, example: object, arguments: dict[str, object]) -> object:
+    """The suite for a plugin's part that is no component; None for any other."""
     if isinstance(subject, Source | Matrix):
-        return _sources.CHECKS, _sources.twins(subject, example)
+        return _suites.get("source")(subject, example)
     if isinstance(subject, Result):
-        return _seams.RESULT_CHECKS, [subject]
+        return _suites.get("result")(subject)
     if isinstance(subject, type):
-        return _seams.TASK_CHECKS if issubclass(subject, Task) else (), [subject, example]
+        is_task = issubclass(subject, Task)
+        return _suites.get("task")(subject, example, arguments) if is_task else None
     if hasattr(subject, "recognizes"):
-        return _seams.FORMAT_CHECKS, [subject, example]
-    if any(name.startswith("sublinalg_") for name in dir(subject)):
-        return _hooks.CHECKS, [subject]
-    methods = (method for method in _BY_METHOD if callable(getattr(subject, method, None)))
-    functions = [function for method in methods for function in _BY_METHOD[method]]
-    return functions and [is_frozen, *functions], [subject]
+        return _suites.get("format")(subject, example)
+    return Hooks(subject, check) if any(n.startswith("sublinalg_") for n in dir(subject)) else None
+
+
+def _component_suites(component: object) -> list[object]:
+    # A solver may well have a helper `factor`, which does not make it a covariance method.
+    for methods in (_CORE_METHODS, _suites.names()):
+        found = [name for name in methods if callable(getattr(component, name, None))]
+        if found and not isinstance(component, type):
+            return [_suites.get(name)(component) for name in found]
+    raise InputError(
+        f"{component!r} is no component. Give an instance that has one of the methods "
+        f"{', '.join(_CORE_METHODS)}; or a source, result, task, format or plugin."
+    )
+
+
+def _checks_of(suite: object, name: str) -> list[Callable[[], None]]:
+    public = (key for key in dir(type(suite)) if not key.startswith("_"))
+    return [_Check(f"{name}-{key}", getattr(suite, key)) for key in public]
 
 
 def checks(component: Any, example: object = None, **arguments: object) -> list[Callable[[], None]]:
@@ -92,19 +112,12 @@ def checks(component: Any, example: object = None, **arguments: object) -> list[
     `Result`; a subclass of `Task`, with a matrix as `example` if it needs a special one, and its
     `arguments`; a `Format`, with a file as `example`; or a module or object that has hooks.
     """
-    functions, given = _suite(component, example)
-    if not functions:
-        raise InputError(
-            f"{component!r} is no component. Give an instance that has one of the methods "
-            f"{', '.join(_BY_METHOD)}; or a source, result, task, format or plugin."
-        )
-    name = getattr(component, "__name__", None) or (
-        registry.describe(component)["name"] if is_frozen in functions else type(component).__name__
-    )
-    return [
-        _Check(f"{name}-{function.__name__}", functools.partial(function, *given, **arguments))
-        for function in functions
-    ]
+    if (suite := _seam_suite(component, example, arguments)) is not None:
+        return _checks_of(suite, getattr(component, "__name__", type(component).__name__))
+    suites = _component_suites(component)
+    name = registry.describe(component)["name"]
+    frozen = _Check(f"{name}-is_frozen", functools.partial(_is_frozen, component))
+    return [frozen, *(one for suite in suites for one in _checks_of(suite, name))]
 
 
 def check(component: Any, example: object = None, **arguments: object) -> None:

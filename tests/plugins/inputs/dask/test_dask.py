@@ -509,7 +509,7 @@ def test_commands_read_files_on_the_workers(cluster, run, name, monkeypatch):
     option = f"--scheduler {cluster.scheduler.address} --json --seed 0"
     with distributed.get_task_stream(cluster) as stream:
         status, out, _ = run(f"lstsq {name} --target 2 {option}")
-    assert any("regress" in str(task["key"]) for task in stream.data)
+    assert any("sublinalg_call" in str(task["key"]) for task in stream.data)
     best = np.linalg.lstsq(np.delete(dense, 2, axis=1), dense[:, 2])[0]
     assert (status, json.loads(out)["x"]) == (0, pytest.approx(best))
     assert json.loads(out)["bytes_read"] == 2 * dense.nbytes

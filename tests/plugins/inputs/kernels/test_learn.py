@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from sklearn.gaussian_process import kernels as k
 
-from sublinalg_kernels import kernel_matrix
-from sublinalg_kernels._matrix import ForScikitLearn
+from sublinalg_kernels import derivative_blocks, kernel_matrix
 
 STANDARD = [
     k.RBF(0.7),
@@ -32,7 +31,7 @@ def test_values_and_derivatives_are_the_kernels_own(kernel):
     assert K.to_dense() == pytest.approx(values, abs=1e-13)
     assert K @ y == pytest.approx(values @ y, abs=1e-11)
     assert kernel_matrix(x, y, kernel).to_dense() == pytest.approx(kernel(x, y), abs=1e-13)
-    found = [block(lines, lines) for block in ForScikitLearn().derivatives(kernel, x)]
+    found = [block(lines, lines) for block in derivative_blocks(kernel, x)]
     assert np.dstack(found) == pytest.approx(slopes, abs=1e-11)
 
 

@@ -25,7 +25,6 @@ _MOST_DIGITS = 6  # beyond, the estimate says only that the values are not yet t
 _PATIENCE = 200  # steps in which the residuals have to halve
 _SMALL_BLOCK = 2**14  # entries; for fewer, calls take longer than arithmetic
 _MOST_ROUNDS = 20  # of orthogonalization; it takes two, or four if directions are replaced
-_PANEL_ROWS = 4096
 
 
 def leading_pairs(
@@ -184,7 +183,7 @@ class _Basis:
             count + max((self.size - count) // 3, window(self.block)), self.size - self.block
         )
         rotation = np.asfortranarray(coordinates[:, :kept], self._storage.dtype)
-        rotate(self._vectors(0, self.size), rotation)
+        linalg.rotate(self._vectors(0, self.size), rotation)
         following = len(self._coupling)
         self._vectors(kept, kept + following)[...] = self._vectors(self.size, self.size + following)
         self._projected[...] = 0
@@ -234,13 +233,6 @@ class _Basis:
             if overlap**2 <= self.eps:  # the block is still orthonormal
                 return block, coupling
         raise AlgorithmFailure("Lanczos lost its basis to rounding. Try another `rng`.")
-
-
-def rotate(vectors: Array, rotation: Array) -> None:
-    """Write `vectors @ rotation` over the first of them. Fresh memory costs more than the flops."""
-    for start in range(0, len(vectors), _PANEL_ROWS):
-        panel = vectors[start : start + _PANEL_ROWS]
-        panel[:, : rotation.shape[1]] = linalg.multiply(panel, rotation)
 
 
 def project_out(basis: Array, block: Array) -> Array:

@@ -16,13 +16,12 @@ import scipy.linalg
 from sublinalg import LowRank, Matrix, linalg, passes
 from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array, Goal, default_value_tol
-from sublinalg_adaptive._krylov import project_out, rotate
+from sublinalg_adaptive._krylov import project_out
 from sublinalg_adaptive._ritz import SPARE, Demand, Ritz, padded, second_order
 
 # The check estimates the tail from a few probes. If the squares fall by this much over the spare
 # vectors, few terms make up the tail, and it needs them to be precise.
 _STEEP_TAIL = 4
-_CACHED_ENTRIES = 2**16
 _LEAST_AGREEMENT = 0.99  # a cosine; a power step barely turns a vector that has converged
 
 
@@ -88,11 +87,7 @@ def projection(matrix: Matrix, vectors: Array) -> LowRank:
     left, values, right = _graded_svd(triangle)
     vh = linalg.multiply(right, vectors.conj().T)
     # With the signs that a tall matrix's result is to have, it need not copy its vectors.
-    parts = np.array_split(vh, min(vh.size // _CACHED_ENTRIES, len(vh)) + 1)
-    largest = np.concatenate([np.abs(part).argmax(axis=1) for part in parts])
-    signs = np.sign(vh[np.arange(len(vh)), largest])
-    vh *= signs.conj()[:, None]
-    rotate(u, left * signs)
+    linalg.rotate(u, left * linalg.fix_signs(vh))
     u, vh = (factor.astype(matrix.dtype, copy=False) for factor in (u, vh))
     linalg.require_representable(linalg.norm(values), u)
     return LowRank.from_svd(*((vh.T, values, u.T) if passes.is_wide(matrix) else (u, values, vh)))

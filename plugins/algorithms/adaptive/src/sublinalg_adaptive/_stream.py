@@ -1,6 +1,5 @@
 """A sketch from one pass, for storage in which skipping entries saves nothing."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,6 +8,7 @@ import scipy.sparse
 from sublinalg import LowRank, Matrix, hooks, linalg
 from sublinalg.protocols import Array
 from sublinalg_adaptive._aim import Aim
+from sublinalg_adaptive.stopping import suffices
 
 _ROW_SKETCH_FACTOR, _NONZEROS = 4, 4
 # Without a rank, the width is a guess: generous, since a further pass costs more.
@@ -67,13 +67,7 @@ class Stream:
         self._wide = LowRank.from_svd(*linalg.product_svd(basis, fit, overwrite=True))
 
     def suffices(self, aim: Aim) -> bool:
-        """Whether truncation gives about the rank and error that further passes would."""
-        values = self._wide.svd(copy=False)[1]
-        norm = math.hypot(linalg.norm(values), self.error)
-        if self.error <= aim.needed(norm, values) or aim.is_rounding(self.error, norm):
-            return True
-        met = aim.slack(values, self.error) is not None
-        return met and aim.kept(values, self.error) <= Aim.EXTRA_RANK * aim.kept(values, 0.0)
+        return suffices(aim, self._wide.svd(copy=False)[1], self.error)
 
     def wide(self) -> LowRank:
         return self._wide

@@ -9,10 +9,9 @@ import numpy as np
 from sublinalg import LowRank, Matrix, hooks, linalg, options
 from sublinalg.protocols import Array, Goal
 from sublinalg_adaptive._aim import Aim
+from sublinalg_adaptive.stopping import Schedule
 
-# A pass that removes less than this share of the squared error is the last one.
-_SETTLED = 0.005
-_MOST_POLISHING_PASSES = 40
+_GROWTH = 3  # a pass costs far more than its width does, so few wide ones are best
 
 
 @attrs.frozen(kw_only=True)
@@ -61,17 +60,15 @@ class Subspace:
         return int(self._basis.shape[1])
 
     def start_from(self, guess: LowRank, aim: Aim) -> None:
-        width = self._padded(aim.rank) if aim.rank else guess.rank
+        width = self._schedule(aim).padded(aim.rank) if aim.rank else guess.rank
         self._image = np.array(guess.svd(copy=False)[2][:width].conj().T, order="F")
 
     def advance(self, aim: Aim) -> None:
         """Take passes until the aim is reached, or cannot be."""
-        width = self._image.shape[1]
-        wanted = width or self._next_width(aim, 0, None)
-        previous: Array = np.zeros(0)
+        schedule = self._schedule(aim)
+        wanted: int | None = self._image.shape[1] or schedule.grown(0)
         errors: list[float] = []
-        polishing = 0
-        while True:
+        while wanted is not None:
             width = min(wanted, self._image.shape[1], aim.max_rank)
             # Draw enough probes now to widen the basis in the next pass, if that is likely.
             values = self._pass(width, max(wanted - width, Aim.PROBES), aim.max_rank)
@@ -81,17 +78,7 @@ class Subspace:
             hooks.notify(hooks.Progress(stage="subspace iteration", rank=width, error=relative))
             if self.error <= aim.needed(norm, values) or aim.stalled_by_rounding(errors, norm):
                 return
-            kept = aim.kept(values, self.error)
-            enough = aim.slack(values, self.error) is not None or kept == aim.rank
-            wanted = self._next_width(aim, width, kept if enough else None)
-            if wanted <= width:
-                polishing += 1
-                hopeless = aim.tol is not None and not enough
-                if self._settled(values, previous, kept, aim.eps) or polishing >= (
-                    2 if hopeless else _MOST_POLISHING_PASSES
-                ):
-                    return
-            previous = values
+            wanted = schedule.next_width(width, values, self.error)
 
     def result(self, aim: Aim) -> LowRank:
         u, values, vh = linalg.svd(self._triangle)
@@ -100,18 +87,8 @@ class Subspace:
         left, right = (basis, image) if self._adjoint else (image, basis)
         return aim.truncate(LowRank.from_svd(left, values, right.conj().T), self.error)
 
-    def _padded(self, rank: int) -> int:
-        return rank + max(self.oversampling, rank // 5)
-
-    def _next_width(self, aim: Aim, width: int, rank: int | None) -> int:
-        """The width to go to, given the final `rank` if the present width shows it."""
-        if rank is not None:
-            wanted = self._padded(rank)
-        elif aim.tol is None and aim.rank:
-            wanted = self._padded(aim.rank)
-        else:
-            wanted = min(max(3 * width, 32), self._padded(aim.rank or aim.max_rank))
-        return min(wanted, aim.max_rank)
+    def _schedule(self, aim: Aim) -> Schedule:
+        return Schedule(aim, self.oversampling, _GROWTH)
 
     def _pass(self, width: int, probes: int, max_rank: int) -> Array:
         """One product with the leading `width` columns of the image. Returns singular values."""
@@ -132,11 +109,3 @@ class Subspace:
         self._image, triangle = linalg.tall_qr(product[:, :max_rank], overwrite=True)
         self._triangle = triangle[:width, :width]
         return linalg.singular_values(self._triangle) if width else np.zeros(0)
-
-    def _settled(self, values: Array, previous: Array, rank: int, eps: float) -> bool:
-        if len(previous) < rank:
-            return False
-        error = math.hypot(self.error, linalg.norm(values[rank:]))
-        new, old = values[:rank].astype(float) / error, previous[:rank].astype(float) / error
-        gains = np.where(new - old > 32 * eps * new.max(initial=0), (new - old) * (new + old), 0)
-        return bool(gains.sum() <= _SETTLED)

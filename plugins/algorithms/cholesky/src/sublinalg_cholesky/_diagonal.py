@@ -6,7 +6,6 @@ from sublinalg import InputError, Matrix, linalg
 from sublinalg.protocols import Array
 
 _SIDE = 32  # a larger block wastes entries, a smaller one calls
-_BATCH = 64  # blocks inspected at a time
 
 
 def slack(diagonal: Array, matrix: Matrix) -> float:
@@ -49,17 +48,12 @@ def read_diagonal(matrix: Matrix) -> Array:
             "Use the default algorithm."
         )
     known = None if matrix.traits.resident else matrix.diagonal()
-    parts, worst, inspected = [], np.zeros(2), n if known is None else min(n, _SIDE)
-    for first in range(0, inspected, _SIDE * _BATCH):
-        starts = range(first, min(first + _SIDE * _BATCH, inspected), _SIDE)
-        blocks = np.zeros((len(starts), _SIDE, _SIDE), matrix.dtype)
-        for block, start in zip(blocks, starts, strict=True):
-            side = min(_SIDE, n - start)
-            lines = slice(start, start + side)
-            matrix.block(lines, lines, out=block[:side, :side])
+    diagonal, worst = np.empty(n), np.zeros(2)
+    inspected = matrix if known is None else matrix.part(slice(_SIDE), slice(_SIDE))
+    for indices, blocks in inspected.diagonal_blocks(_SIDE):
         worst = np.maximum(worst, defects(blocks))
-        parts.append(blocks.diagonal(axis1=1, axis2=2).real.astype(np.float64).ravel())
-    diagonal = np.concatenate(parts)[:n] if known is None else known.real.astype(np.float64)
+        diagonal[indices] = blocks.diagonal(axis1=1, axis2=2).real
+    diagonal = diagonal if known is None else known.real.astype(np.float64)
     require_semidefinite(worst[0], max(worst[1], -diagonal.min()), slack(diagonal, matrix))
     with np.errstate(over="ignore"):
         linalg.require_representable(np.abs(diagonal).sum(), blocks)

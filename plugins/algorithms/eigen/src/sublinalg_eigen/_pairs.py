@@ -80,9 +80,7 @@ class Pairs:
             missed = self._rotated(self.image)
             missed -= vectors * self.values.astype(vectors.real.dtype)
             residuals = linalg.column_norms(missed)
-        largest = np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])
-        vectors *= np.sign(vectors[largest]).conj()
-        vectors[largest] = vectors[largest].real
+        linalg.fix_signs(vectors.T)
         return vectors, residuals
 
     def _chosen(self, order: Array) -> "Pairs":

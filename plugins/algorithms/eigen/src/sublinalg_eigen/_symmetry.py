@@ -1,15 +1,13 @@
 """The test that a matrix is Hermitian, and the view that relies on it."""
 
-from typing import TypeAlias
+from typing import Any
 
-import attrs
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
-from sublinalg import InputError, Matrix, linalg
+from sublinalg import InputError, Matrix, as_matrix, linalg
 from sublinalg.protocols import Array
-from sublinalg.sources import Source
 
-_Lines: TypeAlias = Array | slice
 _PROBES = 8  # a row's skew part then looks a hundredth of its size once in 1e14 times
 _LEAST_SKEW = 1e-8  # what computing an inverse or a product may leave; it moves no value by more
 
@@ -52,25 +50,14 @@ def not_hermitian(where: str, share: float) -> InputError:
     )
 
 
-class Shifted(Source):
-    """`A + shift I` for a Hermitian A, which is only ever multiplied from the left."""
+def shifted(matrix: Matrix, shift: float) -> Matrix:
+    """`A + shift I` for a Hermitian A, which need have no adjoint. It is known by its products."""
+    if matrix.traits.cheap_entries and not shift:
+        return matrix
 
-    def __init__(self, base: Matrix, shift: float) -> None:
-        self.shape, self.dtype, self._base, self._shift = base.shape, base.dtype, base, shift
-        by_products = base.traits.cheap_products or base.traits.remote or base.traits.stored
-        self.traits = attrs.evolve(
-            base.traits, in_place=False, remote=False, cheap_products=by_products, hermitian=True
-        )
+    def product(x: Array) -> Array:
+        return np.asarray(matrix.matmat(x) + shift * x)
 
-    def read(self, rows: _Lines, cols: _Lines, block: Array) -> None:
-        down, across = (np.r_[lines] for lines in (rows, cols))
-        if self.traits.cheap_entries or len(down) >= len(across):
-            self._base.block(rows, cols, out=block)
-        else:
-            block[...] = self._base.block(cols, rows).conj().T
-        block[np.equal.outer(down, across)] += self._shift
-
-    def product(self, x: Array, adjoint: bool) -> Array:
-        image = self._base.matmat(x)
-        image += self._shift * x
-        return image
+    operator: Any = LinearOperator
+    products = dict.fromkeys(("matvec", "rmatvec", "matmat", "rmatmat"), product)
+    return as_matrix(operator(matrix.shape, dtype=matrix.dtype, **products))

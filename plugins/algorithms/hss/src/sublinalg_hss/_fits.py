@@ -7,8 +7,8 @@ import numpy as np
 
 from sublinalg import threads
 from sublinalg.protocols import Array
-from sublinalg_hss._gram import Interpolator
 from sublinalg_hss._outside import Lines
+from sublinalg_pivoting import Interpolator
 
 _PIVOT_NOISE = 6  # in units of eps; a pivot of QR overrates the singular value that it stands for
 # Calls to LAPACK cost more than the work on a small node; a few nodes do not repay compiling.

@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.spatial import KDTree
 
+from sublinalg.points import NeighbourSearch
 from sublinalg.protocols import Array
 from sublinalg_hss._outside import Lines
 
 _NEIGHBOURS = 16  # thinning leaves about two of each cluster, and a lattice has six all around
 _THINNING = 2
 _JITTER = 1e-12  # a k-d tree cannot split equal points, and would search them one by one
-_EXACT_DIMENSIONS = 4
 
 
 class Neighbours:
@@ -56,7 +55,8 @@ class Neighbours:
 
 class _Thinned(NamedTuple):
     lines: Array
-    tree: KDTree
+    points: Array
+    search: NeighbourSearch
 
 
 class _Cloud:
@@ -72,13 +72,10 @@ class _Cloud:
     def thinned(self, kept: int) -> _Thinned:
         """Of each node, the lines after the widest gaps: the first of each cluster."""
         lines = np.sort(self._ranking[:, :kept]).ravel()
-        return _Thinned(lines, KDTree(self._points[lines], balanced_tree=False))
+        return _Thinned(lines, self._points[lines], NeighbourSearch(self._points[lines]))
 
 
 def _nearest(sources: _Thinned, targets: _Thinned) -> tuple[Array, Array]:
     """Each source's line, repeated, and the lines of its nearest targets."""
-    count = min(_NEIGHBOURS, len(targets.lines))
-    # An exact search in many dimensions visits most points.
-    slack = max(targets.tree.m / _EXACT_DIMENSIONS - 1, 0)
-    found = targets.tree.query(sources.tree.data, count, eps=slack)[1]
-    return sources.lines.repeat(count), targets.lines[np.ravel(found)]
+    found = targets.search.nearest(sources.points, _NEIGHBOURS)
+    return sources.lines.repeat(found.shape[1]), targets.lines[found.ravel()]

@@ -15,7 +15,8 @@ from sublinalg.protocols import Array
 from sublinalg.results import OperatorResult
 from sublinalg_multipole._form import Form, areas
 from sublinalg_multipole._rows_check import SampledRows, rows_times, some_rows
-from sublinalg_multipole._solve import InverseFactors, solved
+from sublinalg_multipole._solve import preconditioner, solved
+from sublinalg_vecchia import InverseFactors
 
 _VECTORS = 16  # at a time, at most
 _WORK_BYTES, _WORK_ARRAYS = 2**28, 8
@@ -129,9 +130,8 @@ class Multipole(OperatorResult):
         if self.shape[0] != self.shape[1]:
             raise InputError(f"Only a square matrix is solved. For {self!r}, use sublinalg.lstsq.")
         sides = self._operand(np.asarray(b), self.shape[0])
-        inverse = self._inverse if self._inverse and self._inverse.is_usable else None
-        definite = inverse is not None and inverse.is_definite
-        apply = inverse.adjoint if inverse and self._is_adjoint else inverse
+        inverse, definite = self._inverse
+        apply = functools.partial(inverse.solve, adjoint=self._is_adjoint) if inverse else None
 
         def product(v: Array) -> Array:
             return self._product(v.reshape(-1, 1), self._is_adjoint)[:, 0]
@@ -168,10 +168,10 @@ class Multipole(OperatorResult):
         return None
 
     @functools.cached_property
-    def _inverse(self) -> InverseFactors | None:
+    def _inverse(self) -> tuple[InverseFactors | None, bool]:
         if self._matrix is None or not len(self._layout.points):
-            return None
-        return InverseFactors(self._matrix, self._layout.points)
+            return None, False
+        return preconditioner(self._matrix, self._layout.points)
 
     def summary(self) -> dict[str, Any]:
         share = self._form.entries / math.prod(self.shape)

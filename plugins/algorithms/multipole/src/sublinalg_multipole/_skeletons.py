@@ -1,18 +1,13 @@
 """Ways to choose the rows that stand for a box."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import attrs
 import numpy as np
-import scipy.linalg
 
 from sublinalg import linalg, options, registry
 from sublinalg.protocols import Array, Sampler
-
-# Of a block's norm. Its Gram matrix resolves the first, and a round that is not the last gains the
-# second.
-_RESOLVED, _ROUND = 1.2e-7, 1e-5
-_SINGLE_ROWS = 6
+from sublinalg_pivoting import Interpolator
 
 
 class Skeletonizer(Protocol):
@@ -42,61 +37,11 @@ class Pivoted:
     def skeletonize(
         self, block: Array, error: float, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        rows, weights = np.zeros(0, np.intp), np.zeros((len(block), 0), block.dtype)
-        residual = block
-        while (size := float(np.linalg.norm(residual))) > error and len(rows) < min(block.shape):
-            is_last = error >= _RESOLVED * size
-            if is_last:
-                new, more, _ = _pivots(residual, size, error / size)
-            elif len(rows) < _SINGLE_ROWS and error >= _RESOLVED * size / 100:
-                new, more, residual = _without_longest(residual)
-            else:
-                new, more, residual = _without_round(residual, size)
-            weights = np.hstack([weights - more @ weights[new], more]) if len(rows) else more
-            rows = np.append(rows, new)
-            if is_last:
-                break
-        return rows, weights
-
-
-def _without_longest(block: Array) -> tuple[Array, Array, Array]:
-    """Far entries are much alike, so the first few rows gain a digit or two at little cost."""
-    lengths = linalg.column_norms(block.T)
-    row = np.array([lengths.argmax()])
-    weights = block @ block[row].conj().T / lengths[row] ** 2
-    residual = block - weights * block[row]
-    residual[row] = 0
-    return row, weights, residual
-
-
-def _without_round(block: Array, size: float) -> tuple[Array, Array, Array]:
-    rows, weights, lower = _pivots(block, size, _ROUND)
-    residual = block - weights @ block[rows]
-    pull = block[rows] @ residual.conj().T / size**2  # which the normal equations left
-    change = scipy.linalg.cho_solve((lower, True), pull, check_finite=False).conj().T
-    residual -= change @ block[rows]
-    residual[rows] = 0
-    return rows, weights + change, residual
-
-
-def _pivots(block: Array, size: float, share: float) -> tuple[Array, Array, Array]:
-    """The rows that leave this `share` of the norm, their weights, and their Cholesky factor."""
-    gram = block.conj() @ block.T
-    gram /= size**2
-    pstrf: Any = scipy.linalg.get_lapack_funcs("pstrf", (gram,))
-    factor, order, rank, _ = pstrf(gram.T, share**2 / len(gram), lower=1, overwrite_a=1)
-    lower, order = factor[:, :rank], order - 1
-    lower[:rank] = np.tril(lower[:rank])
-    squares = linalg.column_norms(lower) ** 2
-    rest = max(1 - float(squares.sum()), 0)
-    tails = np.cumsum(squares[::-1])[::-1] + min(rest, share**2)
-    rank = max(int(np.count_nonzero(tails > share**2)), 1)
-    trsm: Any = scipy.linalg.get_blas_funcs("trsm", (gram,))
-    weights = np.zeros((len(gram), rank), gram.dtype)
-    weights[order[:rank], np.arange(rank)] = 1
-    if rank < len(gram):
-        weights[order[rank:]] = trsm(1, lower[:rank, :rank], lower[rank:, :rank], side=1, lower=1)
-    return order[:rank], weights, lower[:rank, :rank]
+        order, coefficients, _ = Interpolator(block.dtype).fit(block.T, error, len(block))
+        rank = len(coefficients)
+        weights = np.empty((len(block), rank), block.dtype)
+        weights[order[:rank]], weights[order[rank:]] = np.eye(rank), coefficients.T
+        return order[:rank], weights
 
 
 @attrs.frozen(kw_only=True)

@@ -1,98 +1,30 @@
 """Iterative solves, preconditioned by a sparse factorization of the inverse."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-import scipy.spatial
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 
-from sublinalg import Matrix, hooks, linalg, threads
+from sublinalg import Matrix, hooks, linalg
 from sublinalg.protocols import Array
+from sublinalg_vecchia import InverseFactors, groups_of
 
-_NEIGHBOURS, _GROWTH = 40, 1.25
-_ANCHORS = 10  # among them, from all over; or a kernel that grows would get factors that do too
-_AT_ONCE = 1024
-_RESTART = 100
+_NEIGHBOURS = 48  # of a group; with more, a step costs more than fewer steps save
+_ANCHORS = 10  # as many as a quadratic in space has terms
+_RESTART = 100  # vectors that GMRES holds; a preconditioned solve seldom takes more steps
 _Operator = Callable[[Array], Array]
 
 
-class InverseFactors:
-    """A^-1 is near the sum over the points of u l^H / (l^H A u).
-
-    Take the points in a random order, which goes from coarse to fine. For each, u and l solve the
-    system among its nearest predecessors and itself, with the last unit vector on the right. For a
-    positive definite A this is Vecchia's approximation (Schaefer, Katzfuss and Owhadi).
-
-    Reads 1700 entries for each point.
-    """
-
-    def __init__(self, matrix: Matrix, points: Array) -> None:
-        n, hermitian = len(points), matrix.traits.hermitian
-        order = np.random.default_rng(0).permutation(n)
-        coarse = matrix.block(order[:_NEIGHBOURS], order[:_NEIGHBOURS])
-        values = np.linalg.eigvalsh(coarse + coarse.conj().T)
-        falls_off = values[0] > -1e-6 * values[-1]
-        places = _predecessors(points[order], 0 if falls_off else _ANCHORS)
-        values = np.empty((2 - hermitian, *places.shape), np.result_type(matrix.dtype, float))
-        with threads.serial_blas():
-            for start in range(0, n, _AT_ONCE):
-                some = slice(start, start + _AT_ONCE)
-                values[:, some] = _last_columns(
-                    matrix, order[places[some]], places[some] < 0, hermitian
-                )
-                hooks.notify(hooks.Progress(stage="preconditioning", fraction=start / n))
-        layout = order[places].ravel(), np.arange(0, places.size + 1, places.shape[1])
-        right, left = (
-            scipy.sparse.csc_array((values[k].ravel(), *layout), (n, n)) for k in (0, -1)
-        )
-        self._right, self._left, self._pivots = right, left.T.conj(copy=False), values[0, :, -1]
-        self.is_usable = bool(np.isfinite(values).all() and self._pivots.all())
-        self.is_definite = hermitian and bool((self._pivots.real > 0).all())
-
-    def __call__(self, x: Array) -> Array:
-        return np.asarray(self._right @ (self._left @ x / self._pivots))
-
-    def adjoint(self, x: Array) -> Array:
-        return np.asarray((self._left.T @ (self._right.T @ x.conj() / self._pivots)).conj())
-
-
-def _predecessors(points: Array, anchors: int) -> Array:
-    """For each point, its nearest ones before it or -1, and itself. All have the `anchors`."""
-    places = np.full((len(points), _NEIGHBOURS + 1), -1)
-    places[:, -1], start = np.arange(len(points)), 0
-    while start < len(points):
-        stop = min(max(int(start * _GROWTH), 2 * _NEIGHBOURS), len(points))
-        count = min(2 * _NEIGHBOURS if start == 0 else _NEIGHBOURS * 3 // 2, stop)
-        tree = scipy.spatial.KDTree(points[:stop], balanced_tree=False)
-        near = tree.query(
-            points[start:stop], list(range(1, count + 1)), workers=threads.available()
-        )[1]
-        shared = np.tile(np.arange(min(anchors, stop)), (stop - start, 1))
-        near = np.hstack([shared, np.where(near < anchors, stop, near)])
-        near = np.where(near < np.arange(start, stop)[:, None], near, -1)
-        first = np.argsort(near < 0, axis=1, kind="stable")[:, :_NEIGHBOURS]
-        places[start:stop, : first.shape[1]], start = np.take_along_axis(near, first, axis=1), stop
-    return places
-
-
-def _last_columns(matrix: Matrix, lines: Array, absent: Array, hermitian: bool) -> list[Array]:
-    """Those of each block's inverse, and of its adjoint's."""
-    lines = np.where(absent, lines[:, -1:], lines)
-    blocks = matrix.blocks(lines, lines).astype(np.result_type(matrix.dtype, float), copy=False)
-    sizes, each = np.abs(blocks[:, -1]).max(axis=1, keepdims=True), np.arange(lines.shape[1])
-    sizes[sizes == 0] = sizes.max() or 1
-    if absent.any():
-        blocks[absent[:, :, None] | absent[:, None, :]] = 0
-    # Points that coincide would make a block singular.
-    blocks[:, each, each] += sizes * np.where(absent, 1, 100 * np.finfo(matrix.dtype).eps)
-    last = np.eye(lines.shape[1])[-1]
-    try:
-        sides = [blocks] if hermitian else [blocks, blocks.conj().mT]
-        return [np.linalg.solve(side, last) for side in sides]
-    except np.linalg.LinAlgError:
-        return [np.full(lines.shape, np.nan)]
+def preconditioner(matrix: Matrix, points: Array) -> tuple[InverseFactors | None, bool]:
+    """None if a block among neighbours is singular; and whether it is positive definite."""
+    for definite in (True, False) if matrix.traits.hermitian else (False,):
+        rng, anchors = np.random.default_rng(0), 0 if definite else _ANCHORS
+        groups = groups_of(points, _NEIGHBOURS, rng, anchors=anchors)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return InverseFactors(matrix, groups, definite=definite), definite
+    return None, False
 
 
 def solved(

@@ -2,9 +2,8 @@
 
 import attrs
 import numpy as np
-import scipy.spatial
 
-from sublinalg import threads
+from sublinalg.points import NeighbourSearch
 from sublinalg.protocols import Array
 
 _MOST_AXES = 6
@@ -66,9 +65,9 @@ def _isolation(points: Array) -> Array:
     """The distance to a near neighbour, to the power of half the dimension."""
     # Where very many points coincide, a search among them would take n^2 steps.
     points = points[:, :_MOST_AXES] + 1e-13 * np.random.default_rng(0).random((len(points), 1))
-    search = scipy.spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
-    distances = search.query(points, [min(3, len(points))], eps=1, workers=threads.available())[0]
-    return np.asarray((np.ravel(distances) + 1e-13) ** min(max(points.shape[1] / 2, 1), 1.5))
+    third = NeighbourSearch(points).nearest(points, 3, slack=1)[:, -1]
+    distances = np.linalg.norm(points[third] - points, axis=1)
+    return np.asarray((distances + 1e-13) ** min(max(points.shape[1] / 2, 1), 1.5))
 
 
 @attrs.frozen(eq=False)

@@ -4,6 +4,7 @@ import numpy as np
 
 from sublinalg import InputError, Matrix
 from sublinalg.protocols import Array
+from sublinalg_columns import matched
 from sublinalg_pca._centred import centred
 from sublinalg_pca._gaps import Present, spread, with_gaps
 
@@ -12,7 +13,7 @@ def scores_of(
     X: object, components: Array, mean: Array, scale: Array, labels: Array | None
 ) -> Array:
     """Where the mean is NaN, X may hold anything. A row that is wholly missing gives NaN."""
-    matrix, used = _matched(with_gaps(X), len(mean), labels), ~np.isnan(mean)
+    matrix, used = matched(with_gaps(X), labels, len(mean)), ~np.isnan(mean)
     if not used.all():
         matrix, components, mean, scale = (
             matrix.part(cols=used),
@@ -41,18 +42,3 @@ def _product(matrix: Matrix, mean: Array, weights: Array) -> Array:
     if matrix.traits.sparse:
         weights = weights.astype(np.result_type(dtype, float))
     return centred(matrix, mean, None, None).matmat(weights).astype(dtype, copy=False)
-
-
-def _matched(matrix: Matrix, width: int, labels: Array | None) -> Matrix:
-    if labels is not None and matrix.col_labels is not None:
-        ours, theirs = (list(map(str, one)) for one in (labels, matrix.col_labels))
-        places = {label: place for place, label in enumerate(theirs)}
-        if ours != theirs:
-            for label in (label for label in ours if label not in places):
-                raise InputError(f"X has no column {label[:60]!r}. Give those that were analysed.")
-            if len(places) < len(theirs) or len(set(ours)) < len(ours):
-                raise InputError("Columns share a name. Give them in the order of the analysis.")
-            return matrix.part(cols=[places[label] for label in ours])
-    if matrix.shape[1] != width:
-        raise InputError(f"X has {matrix.shape[1]} columns. Give the {width} that were analysed.")
-    return matrix

@@ -1,5 +1,6 @@
-"""Pivoting samplers: maximal volume, strong RRQR and rank-revealing LU."""
+"""Pivoting: maximal volume, strong RRQR, rank-revealing LU and the interpolative decomposition."""
 
+from sublinalg_pivoting._interpolative import Interpolator
 from sublinalg_pivoting._samplers import Maxvol, RankRevealingLU, StrongRRQR
 
-__all__ = ["Maxvol", "RankRevealingLU", "StrongRRQR"]
+__all__ = ["Interpolator", "Maxvol", "RankRevealingLU", "StrongRRQR"]

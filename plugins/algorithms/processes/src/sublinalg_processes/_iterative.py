@@ -1,20 +1,28 @@
 """`iterative`: multipole products, a sparse preconditioner, and probes for what that misses."""
 
+import contextlib
 import math
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import attrs
 import numpy as np
 from attrs.validators import optional
 
-from sublinalg import AccuracyWarning, Matrix, linalg, options, registry, threads
+from sublinalg import AccuracyWarning, Matrix, linalg, options, threads
 from sublinalg.protocols import Array
+from sublinalg_multipole import multipole
 from sublinalg_processes._hss import quietly
-from sublinalg_processes._kriging import Kriging
 from sublinalg_processes._krylov import logdet_near_identity, scatter_of, solved
-from sublinalg_processes._protocols import Model, Posterior, require_room, sampled_residuals
-from sublinalg_processes._vecchia import GROUP_SIZE, Group, InverseRoot, groups_of
+from sublinalg_processes._protocols import (
+    IndefiniteError,
+    Model,
+    Posterior,
+    require_room,
+    sampled_residuals,
+)
+from sublinalg_vecchia import Group, InverseFactors, LocalKriging, groups_of
 
 _NEIGHBOURS_A_DIMENSION = 128
 _FEWEST_FOR_MULTIPOLE = {1: 2**12, 2: 2**14, 3: 2**15}  # by dimension; fewer are summed directly
@@ -52,10 +60,18 @@ class Iterative:
         assert points is not None
         usual = _NEIGHBOURS_A_DIMENSION * min(max(model.dimension, 2), 4)
         count = min(self.neighbours or usual, n)
-        held = n * (1.5 * count + GROUP_SIZE) * (2 if model.parameters else 1)
+        held = n * (1.5 * count + Group.USUAL_SIZE) * (2 if model.parameters else 1)
         require_room(model, held, "The preconditioner")
         groups = groups_of(points, count, np.random.default_rng(model.seed))
         return _Preconditioned(model, self, groups, int(model.memory - 8 * held))
+
+
+@contextlib.contextmanager
+def _requiring_definite() -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise IndefiniteError from error
 
 
 class _Preconditioned(Posterior):
@@ -67,10 +83,12 @@ class _Preconditioned(Posterior):
         """`rounds` of probes; or as many as the error calls for."""
         super().__init__(model)
         self._chosen, self._groups, self._room = chosen, groups, room
-        self._root = root = InverseRoot(model.matrix, groups)
+        with _requiring_definite():
+            self._root = InverseFactors(model.matrix, groups)
+        variances = self._root.conditional_variances()
         rng, values = np.random.default_rng(model.seed + 1), np.zeros(0)
         with threads.serial_blas():
-            self._operator, blur = self._fast_form(rng)
+            self._operator, form_error = self._fast_form(float(variances.min()), rng)
             for _ in range(rounds or _MOST_ROUNDS):
                 signs = rng.choice([-1.0, 1.0], (len(model.y), chosen.probes))
                 more, bias = logdet_near_identity(self._whitened, signs, chosen.max_steps)
@@ -80,38 +98,34 @@ class _Preconditioned(Posterior):
             weights = self._refined()
         self._rounds = len(values) // chosen.probes
         # The known trace cancels the form's error to first order.
-        error = scatter_of(values) + bias + blur**2 / 2
-        self.settle(weights, float(np.log(root.variances).sum() + values.mean()), error)
+        error = scatter_of(values) + bias + form_error**2 / 2
+        self.settle(weights, float(np.log(variances).sum() + values.mean()), error)
 
     def _whitened(self, x: Array) -> Array:
-        return self._root.transposed_times(self._operator @ self._root.times(x))
+        return self._root.adjoint_times(self._operator @ self._root.times(x))
 
-    def _inverse(self, b: Array) -> Array:
-        return self._root.times(self._root.transposed_times(b))
-
-    def _fast_form(self, rng: np.random.Generator) -> tuple[Any, float]:
+    def _fast_form(self, noise: float, rng: np.random.Generator) -> tuple[Any, float]:
         """An operator for K, and its Frobenius error over the noise."""
         model, matrix, n = self.model, self.model.matrix, len(self.model.y)
         if n < _FEWEST_FOR_MULTIPOLE.get(model.dimension, math.inf):
             return matrix, 0.0
         lengths = linalg.column_norms(matrix.block(slice(None), rng.choice(n, _NORM_ROWS)))
-        length, noise = float(np.median(lengths)), float(self._root.variances.min())
+        length = linalg.norm(lengths) / math.sqrt(_NORM_ROWS)  # times sqrt(n), the norm of K
         tol = _ERROR_OVER_NOISE * noise / (length * math.sqrt(n))
         if model.dimension < 3 and model.y.any():  # here digits are cheaper than exact products
-            growth = linalg.norm(self._inverse(model.y)) / linalg.norm(model.y)
+            growth = linalg.norm(self._root.solve(model.y)) / linalg.norm(model.y)
             tol = min(tol, _MARGIN * self._chosen.tol / (length * growth))
-        task: Any = registry.tasks.get("multipole")
         # Without a budget it computes a compiled kernel's blocks, which is quicker than storing.
         is_free = matrix.traits.compiled and self._room >= _AMPLE_BYTES_A_POINT * n
         with quietly():
-            form = task.run(
+            form = multipole(
                 matrix,
                 tol=min(max(tol, _TIGHTEST), _LOOSEST),
                 rng=model.seed,
                 check="sampled-rows",
                 memory=None if is_free else self._room,
             )
-        return form, form.report.error * length * math.sqrt(n) / noise
+        return form, (form.report.error or 0.0) * length * math.sqrt(n) / noise
 
     def _refined(self) -> Array:
         """The weights, corrected by exact products while the sampled residual calls for that."""
@@ -128,7 +142,7 @@ class _Preconditioned(Posterior):
         return weights
 
     def _solved(self, b: Array, aims: Array) -> Array:
-        return solved(self._operator.__matmul__, self._inverse, b, aims, self._chosen.max_steps)
+        return solved(self._operator.__matmul__, self._root.solve, b, aims, self._chosen.max_steps)
 
     def solve(self, b: Array) -> Array:
         parts = np.split(b, range(_AT_ONCE, b.shape[1], _AT_ONCE), axis=1)
@@ -144,8 +158,12 @@ class _Preconditioned(Posterior):
         which can only overstate a variance, and some of them are tested by solves."""
         if len(prior) <= 2 * _TESTED_VARIANCES:
             return super().variances(cross, prior)
-        kriging, rng = Kriging(self.model.matrix, cross), np.random.default_rng(self.model.seed)
-        found = prior - kriging.explained(_KRIGING_NEIGHBOURS[0])
+        kriging, rng = (
+            LocalKriging(self.model.matrix, cross),
+            np.random.default_rng(self.model.seed),
+        )
+        explained = _requiring_definite()(kriging.explained)
+        found = prior - explained(_KRIGING_NEIGHBOURS[0])
         ranked, few = np.argsort(found), _TESTED_VARIANCES // 4
         middle = rng.choice(ranked[few:-few], 2 * few, replace=False)
         tested = np.concatenate([ranked[:few], middle, ranked[-few:]])
@@ -163,5 +181,5 @@ class _Preconditioned(Posterior):
                     stacklevel=3,
                 )
             else:
-                found = prior - kriging.explained(count)
+                found = prior - explained(count)
         return np.asarray(found)

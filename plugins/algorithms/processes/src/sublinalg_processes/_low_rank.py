@@ -8,9 +8,9 @@ import scipy.linalg
 from scipy.linalg import blas
 
 from sublinalg import InputError, Matrix, linalg, options, threads
+from sublinalg.points import kd_order
 from sublinalg.protocols import Array
 from sublinalg_processes._protocols import IndefiniteError, Model, Posterior
-from sublinalg_processes._vecchia import boxes_of
 
 _FIRST_POOL, _POOL_A_LANDMARK = 1024, 3
 _REHEARSED, _RECRUITS, _PASSES = 2048, 256, 3
@@ -79,9 +79,7 @@ def _variances(model: Model) -> tuple[Array, Array]:
 def _in_strips(matrix: Matrix) -> Array:
     """An order in which a run of points is compact."""
     assert matrix.points is not None
-    if matrix.points.shape[1] == 1:
-        return np.argsort(matrix.points[:, 0])
-    return boxes_of(matrix.points, (len(matrix.points) // _STRIP).bit_length())[0]
+    return kd_order(matrix.points, (len(matrix.points) // _STRIP).bit_length())
 
 
 def _extremes(matrix: Matrix) -> Array:

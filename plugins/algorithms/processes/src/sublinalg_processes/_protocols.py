@@ -9,6 +9,7 @@ import numpy as np
 
 from sublinalg import InputError, Matrix
 from sublinalg.protocols import Array
+from sublinalg.registry import Registry
 from sublinalg.sources import Blocks
 
 _CHECKED_ROWS = 128
@@ -43,6 +44,9 @@ class Covariance(Protocol):
 
     def factor(self, model: Model) -> "Posterior":
         """Raises `numpy.linalg.LinAlgError` if K is not positive definite."""
+
+
+covariances: Registry[Covariance] = Registry("covariances", "factor")
 
 
 class IndefiniteError(InputError, np.linalg.LinAlgError):

@@ -1,10 +1,10 @@
-"""A CSR or CSC matrix times 16 vectors at once, read where it lies.
+"""A CSR or CSC matrix times up to 16 vectors at once, read where it lies.
 
 The stored lines are rows here, so a CSC matrix is seen as the transpose of a CSR one. Their
 entries may be unsorted or repeated.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numba
@@ -12,11 +12,12 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from sublinalg import threads
+from sublinalg import storage, threads
 from sublinalg.protocols import Array
 from sublinalg_products._simd import Vectors, aligned_zeros, compiled
 
 _LANES = 16  # in single precision, a row of the operand is one cache line
+_ALL_LANES = (0,) * _LANES
 _AHEAD = 64  # entries; about the delay of memory
 _PIECES_PER_THREAD = 8  # so that a thread that is held up delays little
 _ENTRIES_PER_SUM = 256  # for each row of a private sum, so that clearing and adding it cost little
@@ -24,30 +25,35 @@ _TRANSPOSED_ROWS = 512  # at a time, so that they stay in cache
 
 
 def _row_product(*, transposed: bool) -> Any:
-    """`short[row] = r @ long`, or `long += r^T short[row]`, for the sparse row r that is given."""
+    """`short[row] = r @ long`, or `long += r^T short[row]`, for the sparse row r that is given.
+
+    `lanes` is a tuple with an item for each column, so that their number is known in compiling.
+    """
 
     def define(
-        typing: Any, data: Any, cols: Any, start: Any, stop: Any, long: Any, short: Any, row: Any
+        typing: Any, data: Any, cols: Any, span: Any, long: Any, short: Any, row: Any, lanes: Any
     ) -> Any:
         def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            code = Vectors(context, builder, signature, arguments, long.dtype, _LANES)
-            _, columns, first, end, _, _, place = arguments
+            code = Vectors(context, builder, signature, arguments, long.dtype, len(lanes))
+            _, columns, ends, _, _, place, _ = arguments
+            first, end = cgutils.unpack_tuple(builder, ends)
             count, zero = context.make_array(cols)(context, builder, columns).nitems, first.type(0)
-            line = code.variable(code.load(5, place, zero) if transposed else None)
+            line = code.variable(code.load(4, place, zero) if transposed else None)
             with cgutils.for_range(builder, end, start=first) as loop:
                 ahead = builder.add(loop.index, first.type(_AHEAD))
                 ahead = builder.select(builder.icmp_signed("<", ahead, count), ahead, zero)
-                code.prefetch(4, code.item(1, ahead, to=numba.intp), zero)
+                code.prefetch(3, code.item(1, ahead, to=numba.intp), zero)
                 entry, col = code.repeated(0, loop.index), code.item(1, loop.index, to=numba.intp)
                 if transposed:
-                    total = code.plus_product(code.load(4, col, zero), entry, builder.load(line))
-                    code.store(total, 4, col, zero)
+                    total = code.plus_product(code.load(3, col, zero), entry, builder.load(line))
+                    code.store(total, 3, col, zero)
                 else:
-                    code.add_product(line, entry, code.load(4, col, zero))
+                    code.add_product(line, entry, code.load(3, col, zero))
             if not transposed:
-                code.store(builder.load(line), 5, place, zero)
+                code.store(builder.load(line), 4, place, zero)
 
-        return numba.void(data, cols, numba.intp, numba.intp, long, short, numba.intp), write
+        span = numba.types.UniTuple(numba.intp, 2)
+        return numba.void(data, cols, span, long, short, numba.intp, lanes), write
 
     return intrinsic(define)
 
@@ -62,7 +68,8 @@ def _gather(data: Array, cols: Array, starts: Array, x: Array, out: Array) -> No
     for first in range(0, len(starts) - 1, _TRANSPOSED_ROWS):
         count = min(_TRANSPOSED_ROWS, len(starts) - 1 - first)
         for row in range(count):
-            _gather_row(data, cols, starts[first + row], starts[first + row + 1], x, lines, row)
+            span = starts[first + row], starts[first + row + 1]
+            _gather_row(data, cols, span, x, lines, row, _ALL_LANES)
         for lane in range(len(out)):
             for row in range(count):
                 out[lane, first + row] = lines[row, lane]
@@ -71,15 +78,44 @@ def _gather(data: Array, cols: Array, starts: Array, x: Array, out: Array) -> No
 @compiled
 def _scatter(data: Array, cols: Array, starts: Array, x: Array, out: Array) -> None:
     for row in range(len(starts) - 1):
-        _scatter_row(data, cols, starts[row], starts[row + 1], out, x, row)
+        _scatter_row(data, cols, (starts[row], starts[row + 1]), out, x, row, _ALL_LANES)
 
 
 @compiled
-def _gather_and_scatter(data: Array, cols: Array, starts: Array, x: Array, out: Array) -> None:
-    line = np.empty((1, _LANES), x.dtype)
+def _gram_sweep(
+    data: Array, cols: Array, starts: Array, x: Array, out: Array, squares: Array, lanes: Any
+) -> None:
+    """`out += S^T S x` and `squares += (S x)^2`, with each row used twice while it is in cache."""
+    line, sums = np.empty((1, len(lanes)), x.dtype), np.zeros(len(lanes), x.dtype)
     for row in range(len(starts) - 1):
-        _gather_row(data, cols, starts[row], starts[row + 1], x, line, 0)
-        _scatter_row(data, cols, starts[row], starts[row + 1], out, line, 0)
+        _gather_row(data, cols, (starts[row], starts[row + 1]), x, line, 0, lanes)
+        _scatter_row(data, cols, (starts[row], starts[row + 1]), out, line, 0, lanes)
+        for lane in range(len(lanes)):
+            sums[lane] += line[0, lane] ** 2
+    squares += sums
+
+
+@storage.caching(numba.njit, nogil=True, fastmath={"contract"})
+def _gram_sweep_of_one(
+    data: Array, cols: Array, starts: Array, x: Array, out: Array, squares: Array
+) -> None:
+    """Likewise for one column, which may be complex. The indices are to be unsigned."""
+    sums, one, two = 0.0, np.uint64(1), np.uint64(2)  # unsigned indices are not tested for sign
+    x, out = x.reshape(-1), out.reshape(-1)
+    for i in range(len(starts) - 1):
+        total = other = x[0] * 0  # two sums, so that neither waits for the other
+        at, stop = np.uint64(starts[i]), np.uint64(starts[i + 1])
+        while at + one < stop:
+            total += data[at] * x[cols[at]]
+            other += data[at + one] * x[cols[at + one]]
+            at += two
+        if at < stop:
+            other += data[at] * x[cols[at]]
+        total += other
+        sums += (total * np.conj(total)).real
+        for k in range(starts[i], starts[i + 1]):
+            out[cols[k]] += np.conj(data[k]) * total
+    squares[0] += sums
 
 
 class _Rows:
@@ -98,23 +134,37 @@ class _Rows:
             self._workers,
         )
 
-    def summed(self, x: Array, *, gram: bool) -> Array:
-        """`S^T S x` in one sweep, or else `S^T x`. Each piece of S has a private sum."""
+    def summed(self, x: Array) -> Array:
+        """`S^T x`. Each run of rows has a private sum."""
+        runs = self.runs_with_sums()
+        sums = aligned_zeros((len(runs), self._width, _LANES), x.dtype)
+        threads.run_all(
+            lambda k: _scatter(*self._part(runs[k]), x[runs[k]], sums[k]),
+            range(len(runs)),
+            self._workers,
+        )
+        return _total(sums)
+
+    def gram(self, x: Array, runs: Sequence[slice]) -> tuple[Array, Array]:
+        """`S^H S x` and the squared norms of `S x`, likewise, for 1, 4 or 16 columns."""
+        sums = aligned_zeros((len(runs), *x.shape), x.dtype)
+        squares = np.zeros((len(runs), x.shape[1]))
+
+        def add(k: int) -> None:
+            data, *indices = self._part(runs[k])
+            if x.shape[1] == 1:
+                cols, starts = (one.view(f"u{one.itemsize}") for one in indices)
+                _gram_sweep_of_one(data, cols, starts, x, sums[k], squares[k])
+            else:
+                _gram_sweep(data, *indices, x, sums[k], squares[k], _ALL_LANES[: x.shape[1]])
+
+        threads.run_all(add, range(len(runs)), self._workers)
+        return _total(sums), _total(squares)
+
+    def runs_with_sums(self) -> list[slice]:
         per_column = int(self._starts[-1]) // self._width
         count = max(per_column // _ENTRIES_PER_SUM // self._workers, 1) * self._workers
-        pieces = self._pieces(min(count, self._workers * _PIECES_PER_THREAD, per_column + 1))
-        sums = [aligned_zeros((self._width, _LANES), x.dtype) for _ in pieces]
-
-        def add(index: int) -> None:
-            rows = pieces[index]
-            loop, operand = (_gather_and_scatter, x) if gram else (_scatter, x[rows])
-            loop(*self._part(rows), operand, sums[index])
-
-        threads.run_all(add, range(len(pieces)), self._workers)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for more in sums[1:]:
-                sums[0] += more
-        return sums[0]
+        return self._pieces(min(count, self._workers * _PIECES_PER_THREAD, per_column + 1))
 
     def _part(self, rows: slice) -> tuple[Array, ...]:
         return *self._entries, self._starts[rows.start : rows.stop + 1]
@@ -126,36 +176,52 @@ class _Rows:
         return list(map(slice, edges, edges[1:]))
 
 
+def _total(sums: Array) -> Array:
+    total: Array = sums[0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for more in sums[1:]:
+            total += more
+    return total
+
+
 def _copy(target: Array, source: Array) -> None:
     for start in range(0, len(source), _TRANSPOSED_ROWS):
         target[start : start + _TRANSPOSED_ROWS] = source[start : start + _TRANSPOSED_ROWS]
 
 
-def _panels(x: Array, out: Array) -> Iterator[tuple[Array, Array]]:
-    """Each 16 columns of `x`, padded and in C order, and their place in `out`."""
-    for start in range(0, x.shape[1], _LANES):
-        part, panel = x[:, start : start + _LANES], aligned_zeros((len(x), _LANES), x.dtype)
-        _copy(panel[:, : part.shape[1]], part)
-        yield panel, out[:, start : start + _LANES]
+def _padded(x: Array, out: Array, lanes: int = _LANES) -> Iterator[tuple[Array, Array]]:
+    """So many columns of `x` at a time, padded and in C order, and their place in `out`."""
+    for start in range(0, x.shape[1], lanes):
+        part, padded = x[:, start : start + lanes], aligned_zeros((len(x), lanes), x.dtype)
+        _copy(padded[:, : part.shape[1]], part)
+        yield padded, out[:, start : start + lanes]
 
 
 def multiply(a: Any, x: Array) -> Array:
     """`a @ x` in Fortran order, in the precision of `x`."""
     rows, out = _Rows(a), np.empty((a.shape[0], x.shape[1]), x.dtype, order="F")
-    for panel, place in _panels(x, out):
+    for padded, place in _padded(x, out):
         if a.format == "csr":
-            rows.times(panel, place)
+            rows.times(padded, place)
         else:
-            _copy(place, rows.summed(panel, gram=False)[:, : place.shape[1]])
+            _copy(place, rows.summed(padded)[:, : place.shape[1]])
     return out
 
 
 def multiply_gram(a: Any, x: Array) -> Array:
     """`a.T @ (a @ x)`, likewise."""
     rows, out = _Rows(a), np.empty(x.shape, x.dtype, order="F")
-    for panel, place in _panels(x, out):
-        if a.format == "csr":
-            _copy(place, rows.summed(panel, gram=True)[:, : place.shape[1]])
-        else:
-            rows.times(rows.summed(panel, gram=False), place)
+    if a.format == "csr":
+        return gram_and_norms(a, x, rows.runs_with_sums(), _LANES)[0]
+    for padded, place in _padded(x, out):
+        rows.times(rows.summed(padded), place)
     return out
+
+
+def gram_and_norms(a: Any, x: Array, runs: Sequence[slice], lanes: int) -> tuple[Array, Array]:
+    rows, out, squares = _Rows(a), np.empty(x.shape, x.dtype, order="F"), []
+    for padded, place in _padded(x, out, lanes):
+        product, sums = rows.gram(padded, runs)
+        _copy(place, product[:, : place.shape[1]])
+        squares.append(sums[: place.shape[1]])
+    return out, np.sqrt(np.concatenate(squares))

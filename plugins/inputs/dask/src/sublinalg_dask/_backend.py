@@ -1,6 +1,8 @@
 """A Dask array behind a `Matrix`."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array
@@ -97,58 +99,35 @@ class ArrayBackend:
         rest._table = target._table = self._grid, column
         return rest, target
 
+    def reduce_rows(
+        self,
+        function: Callable[..., Any],
+        combine: Callable[..., Any],
+        beside: Sequence[Any],
+        transposed: bool,
+    ) -> Any:
+        plan, grid = Plan("reading every row"), self._grid
+        grid = (grid.transposed() if transposed else grid).coarsened()
+        first = _backend_of(beside[0]) if beside else None
+        if first is not None and self._table is not None and self._table is first._table:
+            grid, column = self._table  # so that the table is read only once
+            function, beside = partial(_passes.with_column_apart, function, column), beside[1:]
+            self._folded_bytes += grid.array.nbytes
+        others = [_beside(plan, grid, data) for data in beside]
+        shared = plan.share(function)
+        parts = [
+            plan.add(operator.call, shared, *rows)
+            for rows in zip(_bands_of(plan, grid), *others, strict=True)
+        ]
+        return plan.run([plan.tree(combine, parts)])[0][0]
+
     def fold(
         self, rhs: sla.Matrix, function: Callable[[Array, Array], Any], combine: Callable[..., Any]
     ) -> Any:
-        plan, grid, other = Plan("reading every row"), self._grid, sla.remote.backend_of(rhs)
-        shared, bands = plan.share(function), range(grid.count(0))
-
-        def rows(source: Grid, band: int) -> Any:
-            chunks = (source.chunk(plan, band, column) for column in range(source.count(1)))
-            return inline(_passes.whole_rows, *chunks)
-
-        if not isinstance(other, ArrayBackend):
-            sides = [_rows_of_b(rhs, grid.span(0, band)) for band in bands]
-        elif self._table is not None and self._table is other._table:  # so it is read only once
-            table, column = self._table
-            parts = [
-                plan.add(_passes.regress_column, shared, rows(table, i), column) for i in bands
-            ]
-            self._folded_bytes += table.array.nbytes
-            return plan.run([plan.tree(combine, parts)])[0][0]
-        else:
-            aligned = Grid(other._grid.array.rechunk((self.chunks[0], -1), method="tasks"), "b")
-            sides = [rows(aligned, band) for band in bands]
-            other._folded_bytes += aligned.bytes_read
-        parts = [plan.add(_passes.regress, shared, rows(grid, i), sides[i]) for i in bands]
-        return plan.run([plan.tree(combine, parts)])[0][0]
+        return self.reduce_rows(function, combine, [rhs], False)
 
     def sum_bands(self, function: Callable[[Array], Array], transposed: bool) -> Array:
-        plan, grid = (
-            Plan("reading every band"),
-            self._grid.transposed() if transposed else self._grid,
-        )
-        grid = grid.coarsened()
-        shared, columns = plan.share(function), range(grid.count(1))
-        parts = [
-            plan.add(_passes.of_band, shared, *(grid.chunk(plan, band, j) for j in columns))
-            for band in range(grid.count(0))
-        ]
-        total: Array = plan.run([plan.tree(_passes.total, parts)])[0][0]
-        return total
-
-    def sum_chunks(self, function: Callable[[Array, slice], Array]) -> Array:
-        """`function(chunk, its columns)`, summed down each column of chunks, side by side."""
-        plan, grid = Plan("reading every chunk"), self._grid.coarsened()
-        shared, bands = plan.share(function), range(grid.count(0))
-        sums = [
-            plan.tree(
-                _passes.total,
-                [plan.add(_passes.of_chunk, shared, grid.chunk(plan, i, j)) for i in bands],
-            )
-            for j in range(grid.count(1))
-        ]
-        return np.hstack(plan.run(sums)[0])
+        return np.asarray(self.reduce_rows(function, _passes.total, [], transposed))
 
     def approximate(self, job: sla.remote.Job, rng: np.random.Generator) -> sla.remote.Outcome:
         m, n = self._grid.shape
@@ -192,8 +171,26 @@ def _low_rank(iteration: Iteration, rank: int) -> sla.LowRank:
     return sla.LowRank.from_svd(*factors) if rank <= room else sla.remote.RemoteLowRank(*factors)
 
 
-def _rows_of_b(rhs: sla.Matrix, rows: slice) -> Array:
-    try:
-        return rhs.block(rows, slice(None))
-    except sla.InputError as error:
-        raise sla.InputError(f"In b: {str(error).partition(';')[0].rstrip('.')}.") from error
+def _backend_of(data: sla.Matrix | Array) -> ArrayBackend | None:
+    backend = sla.remote.backend_of(data) if isinstance(data, sla.Matrix) else None
+    return backend if isinstance(backend, ArrayBackend) else None
+
+
+def _bands_of(plan: Plan, grid: Grid) -> list[Any]:
+    """Task arguments that become each row of chunks, as one array."""
+    return [
+        inline(_passes.whole_rows, *(grid.chunk(plan, band, j) for j in range(grid.count(1))))
+        for band in range(grid.count(0))
+    ]
+
+
+def _beside(plan: Plan, grid: Grid, data: sla.Matrix | Array) -> list[Any]:
+    """Likewise for the rows of `data` that go with those. What is not distributed is sent."""
+    spans = [grid.span(0, band) for band in range(grid.count(0))]
+    if not isinstance(data, sla.Matrix):
+        return [data[rows] for rows in spans]
+    if (other := _backend_of(data)) is None:
+        return [data.block(rows, slice(None)) for rows in spans]
+    heights = tuple(grid.sizes(0).tolist())
+    other._folded_bytes += other._grid.array.nbytes
+    return _bands_of(plan, Grid(other._grid.array.rechunk((heights, -1), method="tasks"), "b"))

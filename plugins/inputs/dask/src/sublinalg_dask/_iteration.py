@@ -18,6 +18,7 @@ import sublinalg as sla
 from sublinalg import linalg
 from sublinalg.linalg import Aim, Rounding
 from sublinalg.protocols import Array
+from sublinalg_adaptive.stopping import Schedule, suffices
 from sublinalg_dask import _passes
 from sublinalg_dask._grid import Grid
 from sublinalg_dask._plan import Plan, inline
@@ -29,8 +30,7 @@ _SPARE_TERMS = 4  # past the last that the sketch finds needed, as it may be a l
 # A sketch takes both end bands and one between at least; and otherwise adds 3% to a pass.
 _LEAST_BANDS, _MOST_BANDS, _BAND_SHARE = 3, 64, 1 / 32
 _MOST_COLUMN_SHARE = 1 / 4  # beyond that, a pass over all costs at most four times as much
-_SETTLED = 0.005  # of the squared error; as much as `Aim.SHARE_OF_TAIL` concedes to the error
-_MOST_POLISHING = 20  # rounds; if each takes more than `_SETTLED`, they have taken a tenth
+_GROWTH = 2  # of the width in a round; the workers' memory grows with it
 
 
 def _gaussian(seed: tuple[int, int], shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
@@ -80,7 +80,9 @@ class Iteration:
             self._project(None if job.thorough else self._spanning_columns())
         if job.value_tol is None or job.leading is None or self._values_suffice(tol):
             return
-        rank = job.rank or 1 if tol is None else self._padded(self.kept(tol, self.bound))
+        rank = (
+            job.rank or 1 if tol is None else self._schedule(tol).padded(self.kept(tol, self.bound))
+        )
         self._leading = job.leading(min(rank, job.max_rank))
         self.basis, self.method = self._leading.vectors, self._leading.method
         self._project(None)
@@ -118,15 +120,11 @@ class Iteration:
             if self.bound <= self._needed(tol):
                 return
             self.stop_skipping()
-        previous, previous_error, polishing = np.zeros(0), math.inf, 0
+        schedule, previous_error = self._schedule(tol), math.inf
         while not self._suffices(tol, previous_error):
-            wanted = self._next_width(tol)
-            if wanted <= self.width:
-                polishing += 1
-                if polishing > _MOST_POLISHING or self._settled(previous, tol, polishing):
-                    return
-            previous, previous_error = self.values, self.error
-            self.method = "subspace-iteration"
+            if (wanted := schedule.next_width(self.width, self.values, self.bound)) is None:
+                return
+            previous_error, self.method = self.error, "subspace-iteration"
             self._improve(max(wanted, self.width))
             self._project(None)
 
@@ -192,7 +190,9 @@ class Iteration:
                 for share in (Aim.SHARE_OF_TOL, Aim.SHARE_OF_TOL / 8)
             )
             if rough + _OVERSAMPLING <= size or size == most:
-                width = min(fine + _SPARE_TERMS, self._padded(min(rough, job.rank or rough)))
+                width = min(
+                    fine + _SPARE_TERMS, self._schedule(tol).padded(min(rough, job.rank or rough))
+                )
                 self.basis = u[:, :width]
             size = min(2 * size, most)
         last = values[min(job.rank or 1, self.width) - 1]
@@ -286,8 +286,8 @@ class Iteration:
             product = linalg.svd(product)[0][:, :width]
         self.basis = linalg.tall_qr(product)[0]
 
-    def _padded(self, rank: int) -> int:
-        return rank + max(_OVERSAMPLING, rank // 5)
+    def _schedule(self, tol: float | None) -> Schedule:
+        return Schedule(self._aim(tol), _OVERSAMPLING, _GROWTH, passes=2)
 
     def _aim(self, tol: float | None) -> Aim:
         return Aim(rank=self.job.rank, tol=tol, max_rank=self.job.max_rank, eps=self.eps)
@@ -296,33 +296,7 @@ class Iteration:
         rounding = 0.0 if tol else Rounding.USUAL * self.eps * self.norm
         return max(self._aim(tol).needed(self.norm, self.values), rounding)
 
-    def _slack(self, tol: float | None, error: float) -> float | None:
-        return self._aim(tol).slack(self.values, error, orthogonal=self.columns is None)
-
     def _suffices(self, tol: float | None, previous_error: float) -> bool:
         stalled = 0.5 * previous_error < self.error <= Rounding.STALLED * self.eps * self.norm
-        if self.bound <= self._needed(tol) or stalled or self.width == self.grid.shape[1]:
-            return True
-        met = self._slack(tol, self.bound) is not None
-        return met and self.kept(tol, self.bound) <= Aim.EXTRA_RANK * self.kept(tol, 0.0)
-
-    def _next_width(self, tol: float | None) -> int:
-        kept, job = self.kept(tol, self.bound), self.job
-        if self._slack(tol, self.bound) is not None or kept == job.rank:
-            return min(self._padded(kept), job.max_rank)
-        wanted = max(2 * self.width, 2 * _OVERSAMPLING)
-        return min(wanted, self._padded(job.rank or job.max_rank), job.max_rank)
-
-    def _settled(self, previous: Array, tol: float | None, rounds: int) -> bool:
-        """Whether the last round took under `_SETTLED` of the squared error, or all is in vain."""
-        rank = self.kept(tol, self.bound)
-        if self._slack(tol, self.bound) is None and rank != self.job.rank and rounds > 1:
-            return True
-        if len(previous) < rank or len(previous) == 0:
-            return False
-        error = math.hypot(self.error, linalg.norm(self.values[rank:]))
-        new, old = (values[:rank].astype(float) / error for values in (self.values, previous))
-        gains = np.where(
-            new - old > 2 * Rounding.LEAST * self.eps * new.max(initial=0), new**2 - old**2, 0
-        )
-        return bool(gains.sum() <= _SETTLED)
+        is_whole = self.width == self.grid.shape[1]
+        return stalled or is_whole or suffices(self._aim(tol), self.values, self.bound)

@@ -185,7 +185,10 @@ def altered(
     with np.errstate(over="ignore", invalid="ignore"):
         values = values if down is None else np.multiply(values, down[:, None])
         values = values if across is None else np.multiply(values, across)
-        values = values if u is None or v is None else values + linalg.multiply(u, v.conj().T)
+        if u is not None and v is not None:
+            are_shifts = (u == u[:1]).all()  # which are added in turn, so that the first cancels
+            for term in (v.conj() * u[:1]).T if are_shifts else [linalg.multiply(u, v.conj().T)]:
+                values = values + term
         return values.astype(dtype, copy=False)
 
 
@@ -195,18 +198,5 @@ def whole_rows(*chunks: Chunk) -> Array:
     return chunks[0].values if len(chunks) == 1 else np.hstack([chunk.values for chunk in chunks])
 
 
-def of_band(function: Callable[[Array], Array], *chunks: Chunk) -> Array:
-    return function(whole_rows(*chunks))
-
-
-def of_chunk(function: Callable[[Array, slice], Array], chunk: Chunk) -> Array:
-    first = chunk.corner[1]
-    return function(whole_rows(chunk), slice(first, first + chunk.values.shape[1]))
-
-
-def regress(function: Callable[[Array, Array], Any], a: Array, b: Array) -> Any:
-    return function(a, b)
-
-
-def regress_column(function: Callable[[Array, Array], Any], table: Array, column: int) -> Any:
-    return function(np.delete(table, column, axis=1), table[:, [column]])
+def with_column_apart(function: Callable[..., Any], column: int, table: Array, *more: Array) -> Any:
+    return function(np.delete(table, column, axis=1), table[:, [column]], *more)

@@ -2,7 +2,7 @@
 
 from sublinalg_kernels._cloud import KernelCloud
 from sublinalg_kernels._kernels import Kernel, kernels
-from sublinalg_kernels._matrix import kernel_matrix
+from sublinalg_kernels._matrix import derivative_blocks, kernel_matrix
 from sublinalg_kernels._two_cubes import TwoCubes
 
-__all__ = ["Kernel", "KernelCloud", "TwoCubes", "kernel_matrix", "kernels"]
+__all__ = ["Kernel", "KernelCloud", "TwoCubes", "derivative_blocks", "kernel_matrix", "kernels"]

@@ -190,18 +190,14 @@ def _own_space(function: Any, space: Space) -> Space:
     return attrs.evolve(space, lengths=space.lengths * np.min(lengths, 0)) if lengths else space
 
 
-@attrs.frozen
-class ForScikitLearn:
-    """What `GaussianProcess` needs of this plugin, which it finds by an entry point."""
+def derivative_blocks(kernel: Any, x: Array) -> list[Callable[[Array, Array], Array]] | None:
+    """For each of `kernel.theta`, `block(rows, cols)` of the derivative of `kernel(x)` by it.
 
-    def matrix(self, kernel: Any, x: Array, y: Array | None, nugget: Any = 0.0) -> Matrix:
-        return kernel_matrix(x, y, kernel, nugget=nugget)
-
-    def derivatives(self, kernel: Any, x: Array) -> list[Callable[[Array, Array], Array]] | None:
-        """For each of `kernel.theta`, a function that gives blocks. None unless it is compiled."""
-        if part_of(kernel, x) is None:
-            return None
-        return [one.compiled(x, x, 0, None).block for one in slopes_of(kernel, x)]
+    None unless it is one of scikit-learn's standard kernels, or their sums and products.
+    """
+    if part_of(kernel, x) is None:
+        return None
+    return [one.compiled(x, x, 0, None).block for one in slopes_of(kernel, x)]
 
 
 def _called_diagonal(entries: Called) -> Array:

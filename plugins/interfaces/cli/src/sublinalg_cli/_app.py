@@ -3,6 +3,7 @@
 import sys
 import traceback
 import warnings
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -30,6 +31,14 @@ def _root(
     """
 
 
+def _tried(command: Callable[..., None]) -> Callable[..., None]:
+    """Typer reads the flags of all commands at once, too late to tell whose are at fault."""
+    trial = typer.Typer(add_completion=False)
+    trial.command()(command)
+    typer.main.get_command(trial)
+    return command
+
+
 def _build(wanted: str = "") -> typer.Typer:
     app = typer.Typer(
         callback=_root,
@@ -41,8 +50,8 @@ def _build(wanted: str = "") -> typer.Typer:
     # A command that is named needs no other task's plugin.
     for name in [wanted] if wanted in (names := sla.registry.tasks.names()) else names:
         try:
-            app.command(name)(_tasks.command(name))
-        except (sla.PluginError, AttributeError) as error:
+            app.command(name)(_tried(_tasks.command(name)))
+        except Exception as error:
             if name == wanted:
                 raise sla.PluginError(f"The task {name!r} cannot be used: {error}") from error
             _display.complain("warning", f"The task {name!r} has no command: {error}")

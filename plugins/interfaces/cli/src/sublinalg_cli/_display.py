@@ -13,9 +13,9 @@ import rich.progress
 from rich.cells import cell_len
 
 import sublinalg as sla
-from sublinalg.protocols import Array
+from sublinalg.results import brief, facts_of
 
-_SHOWN, _NAMED = 6, 40
+_NAMED = 40  # rows of a table, or names in a list: about a screen
 _Lines: TypeAlias = dict[str, str | list[str]]
 _Determinant: TypeAlias = tuple[complex, float] | None
 
@@ -54,14 +54,9 @@ def as_json(result: sla.results.Result, seconds: float, determinant: _Determinan
     return json.dumps(_finite(fields), allow_nan=False)
 
 
-def _abridged(values: Array | Sequence[Any], style: str) -> str:
-    shown = values if len(values) <= _SHOWN else [*values[: _SHOWN - 1], None, values[-1]]
-    return ", ".join("..." if value is None else format(value, style) for value in shown) or "none"
-
-
 def _chosen(indices: Sequence[int], labels: tuple[str, ...] | None) -> str:
     if labels is None:
-        return _abridged(indices, "d")
+        return brief(indices)
     return ", ".join([*labels[:_NAMED], *_more(len(labels))]) or "none"
 
 
@@ -75,7 +70,8 @@ def _coefficients(result: sla.Solution) -> list[str]:
     width = min(max(map(len, names), default=0), _NAMED)
     rows = result.x.reshape(len(result.x), -1)
     lines = [
-        f"{name:<{width}}  {_abridged(row, ' .6g')}" for name, row in zip(names, rows, strict=False)
+        f"{name:<{width}}  {brief(row.tolist(), ' .6g')}"
+        for name, row in zip(names, rows, strict=False)
     ]
     return lines + _more(len(result.labels or ()))
 
@@ -99,7 +95,7 @@ def _value_verdict(report: sla.Report) -> str:
 
 
 def _fit_lines(report: sla.results.SolutionReport, verdict: str) -> _Lines:
-    rank = f"{'at most ' * report.rank_is_bound}{report.rank}"
+    rank = f"at most {report.rank}" if report.rank_is_bound else str(report.rank)
     lines: _Lines = {"rank": rank, "above optimum": verdict}
     if report.residual_norm is not None:
         lines["residual norm"] = f"{report.residual_norm:.10g}"
@@ -114,7 +110,7 @@ def _solution_lines(result: sla.Solution, verdict: str) -> _Lines:
     if report.target is not None:
         lines["b"] = f"column {report.target} of the source"
     lines |= _fit_lines(report, verdict)
-    lines["x"] = _coefficients(result) or _abridged(result.x.ravel("F"), ".6g")
+    lines["x"] = _coefficients(result) or brief(result.x.ravel("F").tolist())
     if result.labels is not None or report.target is not None:
         lines["intercept"] = "lstsq fits no intercept; `sublinalg regress` does"
     return lines
@@ -125,7 +121,7 @@ def _model_lines(found: dict[str, Any], report: sla.results.SolutionReport, verd
     lines: _Lines = {"matrix": "{:,} x {:,}".format(*found["shape"])}
     if report.target is not None:
         lines["y"] = f"column {report.target} of the source"
-    lines["R squared"] = _text(found["r_squared"])
+    lines["R squared"] = brief(found["r_squared"])
     if (freedom := found.get("degrees_of_freedom")) is None:
         lines["standard errors"] = "not computed; give --standard-errors"
     else:
@@ -147,7 +143,7 @@ def _found_lines(found: dict[str, Any], report: sla.Report, verdict: str) -> _Li
         lines["rank"] = str(found.pop("rank"))
     lines["relative error"] = verdict
     if "singular_values" in found:
-        lines["singular values"] = _abridged(found.pop("singular_values"), ".4g")
+        lines["singular values"] = brief(found.pop("singular_values"), ".4g")
         if report.value_error is not None and "cols" not in found:
             lines["their error"] = _value_verdict(report)
     if "level_ranks" in found:
@@ -156,19 +152,8 @@ def _found_lines(found: dict[str, Any], report: sla.Report, verdict: str) -> _Li
         if key in found and names in found:
             lines[label] = _chosen(found.pop(key), found.pop(names))
     return lines | {
-        key.replace("_", " "): _text(found[key]) for key in found if found[key] is not None
+        key.replace("_", " "): brief(found[key]) for key in found if found[key] is not None
     }
-
-
-def _text(value: object) -> str:
-    if isinstance(value, list | tuple):
-        return _abridged(list(map(_text, _ends(value))), "s")
-    return format(value, ".6g") if isinstance(value, float) else str(value)
-
-
-def _ends(values: Sequence[Any]) -> Sequence[Any]:
-    """Enough of a long list to be abridged as all of it would."""
-    return values if len(values) <= _SHOWN else [*values[:_SHOWN], values[-1]]
 
 
 def summary(
@@ -185,11 +170,9 @@ def summary(
     else:
         usual = sla.Report().to_dict()
         own = {key: value for key, value in report.to_dict().items() if key not in usual}
-        found = result.summary()
-        if hasattr(result, "printed"):  # its table has the lists
-            found = {k: v for k, v in found.items() if k == "shape" or not isinstance(v, list)}
+        if hasattr(result, "printed"):
             own = {key: value for key, value in own.items() if value}
-        lines = _found_lines(found | own, report, verdict)
+        lines = _found_lines(facts_of(result) | own, report, verdict)
     if determinant is not None:
         lines |= {"sign": f"{determinant[0]:.10g}", "log determinant": f"{determinant[1]:.12g}"}
     lines |= _reading_lines(report.reading or {})
@@ -265,14 +248,12 @@ class _Bar:
         fraction = event.fraction
         if fraction is None and event.error and self._tol and 0 < self._tol < 1:
             fraction = min(max(math.log(event.error) / math.log(self._tol), 0), 0.99)
-        details = [] if event.rank is None else [f"rank {event.rank}"]
-        details += [] if event.error is None else [f"error {event.error:.0e}"]
         self._display.update(
             self._task,
             description=plain(event.stage),
             total=None if fraction is None else 1.001,  # a full bar would stop the clock
             completed=fraction,
-            detail=", ".join(details),
+            detail=event.details,
         )
 
 

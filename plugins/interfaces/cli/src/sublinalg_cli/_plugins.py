@@ -27,7 +27,7 @@ def _registries() -> dict[str, sla.registry.Registry[Any]]:
     known |= {kind.kind: kind for kind in _OTHERS}
     for group in sorted(importlib.metadata.entry_points().groups):
         package, _, kind = group.partition(".")
-        if package == "sublinalg" and kind and kind not in known:
+        if package == "sublinalg" and kind not in {*known, "", "kinds", "suites"}:
             # Only its owner knows which method they need, so ask for one that all objects have.
             known[kind] = sla.registry.Registry(kind, "__init__", described=False)
     return known
@@ -94,12 +94,13 @@ def _show(name: str, as_json: bool) -> None:
         verdict = {True: "yes", False: "no", None: "not declared"}[entry.get("sublinear")]
         lines = [
             f"{name}, in {entry['kind']} [{entry['distribution'] or 'registered'}]",
-            *[f"sublinear at its defaults: {entry.get('note') or verdict}"] * ("note" in entry),
             "options:" if entry["options"] else "options: none",
             *(f"  {option} = {json.dumps(value)}" for option, value in entry["options"].items()),
             "",
             *entry["description"].splitlines(),
         ]
+        if "note" in entry:
+            lines.insert(1, f"sublinear at its defaults: {entry['note'] or verdict}")
         print("\n".join(map(plain, lines)))
 
 

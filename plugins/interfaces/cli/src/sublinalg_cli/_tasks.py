@@ -109,7 +109,12 @@ def command(name: str) -> Callable[..., None]:
 
 
 def _tables_of(task: Any) -> dict[str, str]:
-    return dict(getattr(task.result, "tables", {}))
+    try:
+        return dict(getattr(task.result, "tables", {}))
+    except (TypeError, ValueError):
+        raise sla.PluginError(
+            "Its result's `tables` must map each name to a description."
+        ) from None
 
 
 def _sign(function: Callable[..., None], parameters: Iterable[tuple[str, Any, object]]) -> None:

@@ -7,8 +7,9 @@ import numpy as np
 import sklearn.decomposition
 from sklearn.utils.validation import check_is_fitted
 
-from sublinalg import InputError, as_matrix, registry
+from sublinalg import InputError, as_matrix
 from sublinalg.protocols import Array
+from sublinalg_pca import pca
 from sublinalg_sklearn._conventions import is_sparse, require_no_mask, seed, validated
 
 _PEER: Any = sklearn.decomposition.PCA
@@ -101,8 +102,7 @@ class PCA(sklearn.decomposition.PCA):
         self._validate_params()
         X = validated(self, X, reset=True)
         (m, n), wanted = X.shape, self.n_components
-        task: Any = registry.tasks.get("pca")
-        found = task.run(
+        found = pca(
             X,
             **_goal(wanted, X.shape),
             value_tol=self.value_tol,

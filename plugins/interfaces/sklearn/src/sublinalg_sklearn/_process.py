@@ -14,8 +14,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sublinalg import AccuracyWarning, InputError, memory_limit, options
 from sublinalg.protocols import Array
+from sublinalg_processes import covariances
 from sublinalg_sklearn._conventions import require_no_mask, seed
-from sublinalg_sklearn._process_model import Model, between, covariances
+from sublinalg_sklearn._process_model import Model, between
 from sublinalg_sklearn._process_search import Objective, best_theta
 
 # An error of 1 is a factor of e in the likelihood; and a large one is not compared so finely.
@@ -89,7 +90,8 @@ class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
             raise InputError(
                 f'optimizer must be "fmin_l_bfgs_b", a function or None, not {self.optimizer!r}.'
             )
-        kernel, method = clone(self._prior()), covariances.resolve(self.method)
+        kernel = clone(self._prior())
+        method: Any = covariances.resolve(self.method)
         require_no_mask(X=X, y=y, alpha=self.alpha)
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_shaping(kernel))
         targets = np.asarray(y, float).reshape(len(y), -1)

@@ -9,10 +9,7 @@ import numpy as np
 
 from sublinalg import Matrix
 from sublinalg.protocols import Array
-from sublinalg.registry import Registry
-
-covariances: Registry[Any] = Registry("covariances", "factor")
-_compilers: Registry[Any] = Registry("kernel_compilers", "matrix")
+from sublinalg_kernels import derivative_blocks, kernel_matrix
 
 
 @attrs.frozen(eq=False)
@@ -38,8 +35,7 @@ def between(kernel: Any, x: Array, y: Array | None = None, noise: Any = 0.0) -> 
         objects = x if y is None else np.concatenate([x, y])
         kernel, places = _ByIndex(kernel, objects), np.arange(len(objects), dtype=float)
         x, y = places[: len(x)], None if y is None else places[len(x) :]
-    matrix: Matrix = _compilers.create("scikit-learn").matrix(kernel, x, y, noise)
-    return matrix
+    return kernel_matrix(x, y, kernel, nugget=noise)
 
 
 @attrs.frozen(kw_only=True, eq=False, slots=False)
@@ -72,7 +68,7 @@ class Model:
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        return _compilers.create("scikit-learn").derivatives(self.kernel, self.X)
+        return derivative_blocks(self.kernel, self.X)
 
     def derivatives(self, rows: slice, cols: slice) -> Iterator[Array]:
         down, across = (np.arange(len(self.X))[one] for one in (rows, cols))

@@ -9,8 +9,9 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sublinalg import InputError, options, registry
+from sublinalg import InputError, options
 from sublinalg.protocols import Array
+from sublinalg_regression import regress
 from sublinalg_sklearn._conventions import FLOATS, require_no_mask, seed, validated
 
 
@@ -74,8 +75,7 @@ class SketchedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self, X, y, accept_sparse="csr", dtype=FLOATS, multi_output=True, y_numeric=True
         )
         y = check_array(y, dtype=FLOATS, ensure_2d=False, input_name="y")
-        task: Any = registry.tasks.get("regress")
-        model = task.run(
+        model = regress(
             X,
             y=y,
             weights=_weights(sample_weight, len(y)),

@@ -39,7 +39,9 @@ def _code(name: str, task: str) -> list[str]:
     """Digests of the modules that define components of this name, so that an edit is noticed."""
     digests = []
     own: Any = sla.registry.tasks.get(task)
-    for registry in dict.fromkeys([*sla.registry.kinds().values(), own.methods, own.checks]):
+    # A plugin's kind counts only as the task's own: the kernel "gaussian" is not that multiplier.
+    shared = (one for kind, one in sla.registry.kinds().items() if kind in sla.registry.__all__)
+    for registry in dict.fromkeys([*shared, own.methods, own.checks]):
         if registry is not None and name in registry.names():
             with contextlib.suppress(sla.PluginError, OSError, TypeError):
                 digests.append(_digest(Path(inspect.getfile(registry.get(name))).read_bytes()))

@@ -1,0 +1,1 @@
+"""The problem: its precision and room, and the passes that read it."""

@@ -1,0 +1,1 @@
+"""The solvers. Each leaves `Evidence` beside its x, from which the full check starts."""

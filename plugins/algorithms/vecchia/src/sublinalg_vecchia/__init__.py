@@ -1,0 +1,7 @@
+"""Sparse inverse factors and local kriging of kernel matrices, from nearest neighbours."""
+
+from sublinalg_vecchia._factors import InverseFactors
+from sublinalg_vecchia._groups import Group, groups_of
+from sublinalg_vecchia._kriging import LocalKriging
+
+__all__ = ["Group", "InverseFactors", "LocalKriging", "groups_of"]

@@ -1,0 +1,1 @@
+"""The suites that `sublinalg.testing` runs for the protocols of the core."""
