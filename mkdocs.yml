@@ -17,7 +17,11 @@ validation:
 markdown_extensions:
   - attr_list
   - pymdownx.highlight
-  - pymdownx.superfences
+  - pymdownx.superfences:
+      custom_fences:
+        - name: mermaid
+          class: mermaid
+          format: !!python/name:pymdownx.superfences.fence_code_format
   - toc: { permalink: true, toc_depth: 3 }
 plugins:
   - search
@@ -29,16 +33,18 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            show_attribute_values: false
             show_if_no_docstring: true
             separate_signature: true
             members_order: source
-            filters: public
+            filters: ["!^_"]
 nav:
   - Home: index.md
   - Start:
       - choosing.md
       - switching.md
       - checks.md
+      - glossary.md
   - Worked examples:
       - examples/pca.md
       - examples/flights.md
@@ -71,6 +77,7 @@ nav:
       - paper.md
       - multiplier-classes.md
       - benchmarks.md
+      - references.md
   - Components:
       - components/algorithms.md
       - components/multipliers.md
@@ -89,6 +96,7 @@ nav:
       - tutorial.md
       - plugins.md
       - plugin-data.md
+      - first-task.md
       - plugin-tasks.md
       - architecture.md
       - contributing.md

@@ -23,12 +23,12 @@ def register():
     added = []
 
     def add(kind, name, factory):
-        sla.registry.kinds()[kind].register(name, factory)
+        getattr(sla.registry, kind).register(name, factory)
         added.append((kind, name))
 
     yield add
     for kind, name in added:
-        sla.registry.kinds()[kind].unregister(name)
+        getattr(sla.registry, kind).unregister(name)
 
 
 def forget_entry_points():

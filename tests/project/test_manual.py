@@ -1,7 +1,11 @@
 """The manual builds without a warning, and its reference pages are whole."""
 
+import html
+import re
 import subprocess
 import sys
+
+import attrs
 
 import sublinalg as sla
 
@@ -21,6 +25,10 @@ def test_the_manual_builds_in_strict_mode(tmp_path):
             assert f"<code>{name}</code><a " in components
     for name in sla.__all__:
         assert f'id="sublinalg.{name}"' in api
+    for field in attrs.fields(sla.Report):
+        assert f'id="sublinalg.Report.{field.name}"' in api
+    shown = html.unescape(re.sub(r"<[^>]*>", "", api))
+    assert set(re.findall(r"(?<![\w)\]}])_[A-Za-z]\w*", shown)) == set()
     assert "assert" not in examples
     for page in (tmp_path / "examples").glob("*.html"):
         assert 'class="output highlight"' in page.read_text(encoding="utf-8")

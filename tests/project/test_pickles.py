@@ -1,6 +1,7 @@
-"""What the first release pickled still opens and works. These files must never be written again."""
+"""What earlier releases saved still opens and works. These files must never be written again."""
 
 import pickle
+import shutil
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import InconsistentVersionWarning
 
 import sublinalg as sla
+from sublinalg_studies import Study
 
 from support import ROOT
 
@@ -96,3 +98,60 @@ def test_functions_and_a_study_that_has_not_run():
     assert progress == sla.hooks.Progress(stage="a")
     (cell,) = opened("study").run().cells
     assert cell.rank == 2
+
+
+X = np.cos(np.outer(np.arange(1.0, 13), np.arange(1.0, 4)))
+Y = X @ [1, 2, 3] + 4 + np.sin(np.arange(12.0) ** 2) / 10
+FIT = np.linalg.lstsq(np.column_stack([X, np.ones(12)]), Y)[0]
+
+
+@pytest.mark.parametrize(
+    "read",
+    [opened, lambda name: sla.load(ROOT / "tests" / "saved" / f"version-1-{name}.npz")],
+    ids=["pickled", "saved"],
+)
+def test_the_results_of_plugins(read):
+    model, components, pairs, form = map(read, ("regression", "pca", "eigenpairs", "multipole"))
+    assert_allclose(model.predict(X), X @ FIT[:3] + FIT[3])
+    assert_allclose(model.table()["standard_error"][1:], standard_errors())
+    assert_allclose(components.explained_variance, np.linalg.eigvalsh(np.cov(X.T))[:0:-1])
+    assert_allclose(components.transform(X), components.scores)
+    assert_allclose(pairs.values, np.linalg.eigvalsh(X.T @ X)[:0:-1])
+    x = np.linspace(0, 1, 40)
+    assert_allclose(form @ x, np.exp(-abs(np.subtract.outer(x, x))) @ x)
+    for result in (model, components, pairs, form):
+        assert_whole(result.report)
+
+
+def standard_errors():
+    noise = np.sum((Y - X @ FIT[:3] - FIT[3]) ** 2) / 8
+    return np.sqrt(noise * np.linalg.inv(11 * np.cov(X.T)).diagonal())
+
+
+def test_solvers_and_later_estimators():
+    found = opened("solvers")
+    for solver in found[:5]:
+        assert_allclose(sla.lstsq(X, Y, solver=solver, check=found[6]).x, np.linalg.lstsq(X, Y)[0])
+    assert found[3].max_steps == 99
+    components, regression = opened("later-estimators")
+    assert_allclose(components.transform(X).var(axis=0, ddof=1), components.explained_variance_)
+    assert_allclose(regression.coef_, FIT[:3])
+    assert_allclose(regression.fit(X, Y).coef_, FIT[:3])
+
+
+def test_gaussian_processes():
+    x = np.column_stack([np.linspace(0, 1, 70), np.cos(np.arange(70.0))])
+    for process in opened("processes"):
+        kernel, new = process.kernel_, x[:5] + 0.1
+        weights = np.linalg.solve(kernel(x) + 0.1 * np.eye(70), kernel(x, new))
+        mean, deviation = process.predict(new, return_std=True)
+        assert_allclose(mean, (np.sin(3 * x[:, 0]) + x[:, 1]) @ weights, rtol=1e-5)
+        assert_allclose(deviation**2, 1 - (kernel(x, new) * weights).sum(axis=0), rtol=1e-4)
+
+
+@pytest.mark.parametrize("release", ["first", "second"])
+def test_a_journal_keeps_its_trials(release, tmp_path):
+    saved = ROOT / "tests" / "saved"
+    journal = shutil.copy(saved / f"{release}.journal", tmp_path)
+    results = Study.from_toml(saved / "study.toml").run(journal=journal)
+    assert (results.reused, results.outdated) == (6, 0)

@@ -14,7 +14,7 @@ import numpy as np
 from sublinalg import linalg, threads
 from sublinalg._base.errors import InputError
 from sublinalg._base.indexing import even_pieces, length, pieces
-from sublinalg._base.sizes import PANEL_ENTRIES, THREAD_ENTRIES
+from sublinalg._base.sizes import BLOCK_ENTRIES, THREAD_ENTRIES
 from sublinalg._base.types import Array, read_only
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.placement import backend_of, note_read
@@ -34,19 +34,19 @@ __all__ = [
     "sum_bands",
 ]
 
-_Part = TypeVar("_Part")
+Partial = TypeVar("Partial")
 
 
 def reduce_rows(
     matrix: Matrix,
-    function: Callable[..., _Part],
-    combine: Callable[[_Part, _Part], _Part],
+    function: Callable[..., Partial],
+    combine: Callable[[Partial, Partial], Partial],
     *beside: Matrix | Array,
-    entries: int = PANEL_ENTRIES,
+    entries: int = BLOCK_ENTRIES,
     min_rows: int = 1,
     shares: int = 1,
     transposed: bool = False,
-) -> _Part:
+) -> Partial:
     """One pass: `function(band, *its rows of each of beside)` for all bands, joined by `combine`.
 
     A file is streamed, and a distributed matrix is reduced on its workers, which get both
@@ -72,7 +72,7 @@ def reduce_rows(
     height = max(entries // width, min_rows, 1)
     of_band = functools.partial(_in_steps, function, combine, height)
     if on_workers := _on_workers(matrix, beside, transposed):
-        result: _Part = on_workers(of_band, functools.partial(_all_joined, combine))
+        result: Partial = on_workers(of_band, functools.partial(_all_joined, combine))
         _note_remote_pass(matrix, *beside)
         return result
     if shares > 1 and (matrix.traits.held or matrix._source.array is not None):
@@ -80,7 +80,7 @@ def reduce_rows(
         return _on_threads(matrix, function, combine, arrays, height, shares, transposed)
     read = _bands(matrix, max(height, THREAD_ENTRIES // width), transposed)
     parts = (of_band(band, *(_rows_of(one, rows) for one in beside)) for rows, band in read)
-    return cast(_Part, functools.reduce(combine, parts))
+    return cast(Partial, functools.reduce(combine, parts))
 
 
 def _on_workers(matrix: Matrix, beside: tuple[Any, ...], transposed: bool) -> Any:
@@ -101,13 +101,13 @@ def _note_remote_pass(*parts: Matrix | Array) -> None:
 
 def _on_threads(
     matrix: Matrix,
-    function: Callable[..., _Part],
-    combine: Callable[[_Part, _Part], _Part],
+    function: Callable[..., Partial],
+    combine: Callable[[Partial, Partial], Partial],
     beside: list[Array],
     height: int,
     shares: int,
     transposed: bool,
-) -> _Part:
+) -> Partial:
     matrix._touch_all()
     m, parts = matrix.shape[transposed], {}
     while shares > 1 and shares * height > m:
@@ -133,7 +133,7 @@ def _in_steps(function: Callable[..., Any], combine: Any, height: int, *arrays: 
     return functools.reduce(combine, (function(*(one[rows] for one in arrays)) for rows in spans))
 
 
-def _all_joined(combine: Callable[[_Part, _Part], _Part], *parts: _Part) -> _Part:
+def _all_joined(combine: Callable[[Partial, Partial], Partial], *parts: Partial) -> Partial:
     return functools.reduce(combine, parts)
 
 
@@ -163,7 +163,7 @@ def bands(matrix: Matrix) -> Iterator[tuple[slice, Array]]:
     """
     if not has_bands(matrix):
         raise InputError(f"{matrix!r} cannot be read in bands. Ask `has_bands` first.")
-    return _bands(matrix, max(PANEL_ENTRIES // min(matrix.shape), 1), is_wide(matrix))
+    return _bands(matrix, max(BLOCK_ENTRIES // min(matrix.shape), 1), is_wide(matrix))
 
 
 def _bands(matrix: Matrix, height: int, transposed: bool) -> Iterator[tuple[slice, Array]]:
@@ -182,7 +182,7 @@ def _bands(matrix: Matrix, height: int, transposed: bool) -> Iterator[tuple[slic
 
 def _band(matrix: Matrix, span: slice, transposed: bool) -> Array:
     along, _ = slice(0, matrix.shape[not transposed]), matrix.dtype  # a function's is settled now
-    band = matrix._source._panel(*crossing(span, along, not transposed))
+    band = matrix._source._raw_block(*crossing(span, along, not transposed))
     matrix._count(band.size)
     return read_only(band.T if transposed else band)
 
@@ -201,7 +201,7 @@ def sum_bands(matrix: Matrix, function: Callable[[Array], Array]) -> Array:
     with iterating(matrix) as shared:
         shares = threads.available() if shared else 1
         return reduce_rows(
-            matrix, function, _add, entries=PANEL_ENTRIES, shares=shares, transposed=wide
+            matrix, function, _add, entries=BLOCK_ENTRIES, shares=shares, transposed=wide
         )
 
 

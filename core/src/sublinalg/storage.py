@@ -4,12 +4,13 @@ import importlib
 import sys
 import types
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from sublinalg._base.archive import replacing
 from sublinalg._base.toml import read as read_toml
 
-__all__ = ["caching", "keep_old_paths", "read_toml", "replacing"]
+__all__ = ["caching", "keep_old_fields", "keep_old_paths", "read_toml", "replacing"]
+_Class = TypeVar("_Class", bound=type)
 
 
 def keep_old_paths(package: str, homes: Mapping[str, str]) -> None:
@@ -22,6 +23,19 @@ def keep_old_paths(package: str, homes: Mapping[str, str]) -> None:
         for home in new.split():
             names = vars(importlib.import_module(f"{package}.{home}"))
             vars(module).update({key: names[key] for key in names if not key.startswith("__")})
+
+
+def keep_old_fields(**renamed: str) -> Callable[[_Class], _Class]:
+    """A class decorator that lets pickles load which have attributes by these old names."""
+
+    def decorate(kind: Any) -> Any:
+        restore = getattr(kind, "__setstate__", lambda self, state: self.__dict__.update(state))
+        kind.__setstate__ = lambda self, state: restore(
+            self, {renamed.get(key, key): value for key, value in state.items()}
+        )
+        return kind
+
+    return decorate
 
 
 def caching(jit: Callable[..., Any], **options: Any) -> Callable[[Callable[..., Any]], Any]:

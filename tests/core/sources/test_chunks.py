@@ -96,7 +96,7 @@ class TestEachNeededChunkIsReadOnce:
     @pytest.mark.parametrize("band", [1, 2**24])
     def test_sketches(self, chunks, family, band, monkeypatch):
         monkeypatch.setattr(_chunked, "LARGEST_BAND", band)
-        monkeypatch.setattr(_chunked, "PANEL_ENTRIES", 50)
+        monkeypatch.setattr(_chunked, "BLOCK_ENTRIES", 50)
         for side, size in (("sketch_rows", 37), ("sketch_columns", 23)):
             store, rng = Store(ARRAY, chunks), np.random.default_rng(0)
             drawn = sla.registry.multipliers.create(family).draw((size, 3), ARRAY.dtype, rng)

@@ -111,12 +111,12 @@ def kinds():
 @pytest.mark.usefixtures("kinds")
 def test_what_is_saved_with_no_further_code(tmp_path):
     path = tmp_path / "result"
-    for value, loaded in ((np.float32(2), 2), (np.array(["a", "b"], object), ["a", "b"])):
+    for value, loaded in ((np.float32(2), 2), (1j, 1j), (np.array(["a", "b"], object), ["a", "b"])):
         Total(value).save(path)
         assert sla.load(path).value == loaded
     FitLine.run(gaussian((9, 3))).save(path)
     assert (type(sla.load(path)), sla.load(path).intercept) == (Line, 3)
-    for value in (1j, [np.ones(2)], np.ma.masked_equal([1, 2], 1)):
+    for value in ([1j], [np.ones(2)], np.ma.masked_equal([1, 2], 1)):
         with pytest.raises(sla.PluginError, match="field 'value'"):
             Total(value).save(path)
     with pytest.raises(sla.PluginError, match="as another class"):

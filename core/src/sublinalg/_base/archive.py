@@ -14,12 +14,12 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 
 from sublinalg._base.errors import InputError
-from sublinalg._base.sizes import PANEL_ENTRIES
+from sublinalg._base.sizes import BLOCK_ENTRIES
 from sublinalg._base.types import Array
 
 FORMAT_VERSION = 1
 _HEADER = "sublinalg"
-_MAX_HEADER_BYTES = 2**24  # room for the labels of half a million lines
+_MAX_HEADER_BYTES = 2**24  # room for the labels of half a million rows
 
 
 @contextlib.contextmanager
@@ -61,19 +61,19 @@ def write(
                 if isinstance(array, np.ndarray):
                     np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
                 else:
-                    _write_in_panels(member, array)
+                    _write_in_blocks(member, array)
 
 
-def _write_in_panels(member: IO[bytes], array: Any) -> None:
+def _write_in_blocks(member: IO[bytes], array: Any) -> None:
     """A lazy array as a `.npy` file, with a bounded part of it in memory at a time."""
     wide = array.ndim == 2 and array.shape[1] > array.shape[0]
     descr = np.lib.format.dtype_to_descr(array.dtype)
     header = {"descr": descr, "fortran_order": wide, "shape": tuple(map(int, array.shape))}
     np.lib.format.write_array_header_1_0(member, header)
-    lines = array.T if wide else array
-    step = max(PANEL_ENTRIES // max(math.prod(lines.shape[1:]), 1), 1)
-    for start in range(0, len(lines), step):
-        member.write(np.asarray(lines[start : start + step]).tobytes())
+    vectors = array.T if wide else array
+    step = max(BLOCK_ENTRIES // max(math.prod(vectors.shape[1:]), 1), 1)
+    for start in range(0, len(vectors), step):
+        member.write(np.asarray(vectors[start : start + step]).tobytes())
 
 
 def _read_member(archive: zipfile.ZipFile, name: str, limit: int) -> Array:

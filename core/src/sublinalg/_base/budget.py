@@ -60,9 +60,9 @@ def distributed_budget(
     per_rank = copies * sum(shape) * dtype.itemsize
     if memory is None:
         memory = _default_budget(per_rank, rank)
-    budget, short_lines = memory_budget(memory, shape, dtype, rank, copies, held=min(shape))
+    budget, short_width = memory_budget(memory, shape, dtype, rank, copies, held=min(shape))
     gathered = budget // per_rank
-    return budget, max(gathered, min(short_lines, _default_width(rank))), gathered
+    return budget, max(gathered, min(short_width, _default_width(rank))), gathered
 
 
 def memory_budget(

@@ -14,7 +14,7 @@ Names: TypeAlias = tuple[str, ...] | None
 
 
 def as_labels(labels: Iterable[object], size: int, what: str) -> Array:
-    """One label a line. They become text only when chosen, since there may be millions."""
+    """One for each row or column. They become text only when chosen, as there may be millions."""
     array = labels if isinstance(labels, np.ndarray) else np.fromiter(labels, object)
     if array.shape != (size,):
         raise InputError(f"{what} has shape {array.shape}. Give {size} labels.")

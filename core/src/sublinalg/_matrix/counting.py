@@ -9,13 +9,15 @@ from sublinalg._base.indexing import Selection, expand, length, part
 from sublinalg._base.types import Array, read_only
 from sublinalg._matrix.reads import ReadLog, ReadMap
 from sublinalg.sources._source import Source
+from sublinalg.storage import keep_old_fields
 
 _LOCK = threading.Lock()
 
 
+@keep_old_fields(_lines="_selection")
 class Counted:
     _log: ReadLog | None = None
-    _lines: tuple[Selection, Selection] | None = None
+    _selection: tuple[Selection, Selection] | None = None
     """Its rows and columns in the parent, if it is a part."""
 
     def __init__(self, source: Source, parent: "Counted | None") -> None:
@@ -76,24 +78,24 @@ class Counted:
         for view in self._lineage():
             if view._log is not None:
                 view._log.block(rows, cols)
-            for axis, (lines, along) in enumerate([(rows, cols), (cols, rows)]):
+            for axis, (indices, along) in enumerate([(rows, cols), (cols, rows)]):
                 if view._records and length(along) >= view._source.shape[1 - axis]:
-                    view._seen[axis] = np.union1d(view._seen[axis], expand(lines))
-            if view._lines is not None:
-                rows, cols = map(part, view._lines, (rows, cols))
+                    view._seen[axis] = np.union1d(view._seen[axis], expand(indices))
+            if view._selection is not None:
+                rows, cols = map(part, view._selection, (rows, cols))
 
     def _note_blocks(self, rows: Array, cols: Array) -> None:
         for view in self._lineage():
             if view._log is not None:
                 view._log.blocks(rows, cols)
-            if view._lines is not None:
-                rows, cols = map(np.asarray, map(part, view._lines, (rows, cols)))
+            if view._selection is not None:
+                rows, cols = map(np.asarray, map(part, view._selection, (rows, cols)))
 
     def _note_diagonal(self) -> None:
         for view in self._lineage():
-            if view._lines is not None and view._parent is not None:
+            if view._selection is not None and view._parent is not None:
                 places = slice(0, min(view._source.shape))
-                rows, cols = (expand(part(lines, places))[:, None] for lines in view._lines)
+                rows, cols = (expand(part(indices, places))[:, None] for indices in view._selection)
                 return view._parent._note_blocks(rows, cols)
             if view._log is not None:
                 view._log.diagonal()
@@ -101,8 +103,8 @@ class Counted:
 
     def _note_pass(self) -> None:
         for view in self._lineage():
-            if view._lines is not None and view._parent is not None:
-                return view._parent._note_block(*view._lines)
+            if view._selection is not None and view._parent is not None:
+                return view._parent._note_block(*view._selection)
             if view._log is not None:
                 view._log.full_pass()
         return None

@@ -15,7 +15,7 @@ from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.indexing import Selection, as_run, expand, length, pieces, select
 from sublinalg._base.labels import as_labels
 from sublinalg._base.points import as_points
-from sublinalg._base.sizes import FEWEST_LINES, PANEL_ENTRIES, TILE_ENTRIES
+from sublinalg._base.sizes import BLOCK_ENTRIES, THINNEST_BLOCK, TILE_ENTRIES
 from sublinalg._base.types import (
     Access,
     Array,
@@ -149,15 +149,15 @@ class Matrix(Counted):
         if not (length(down) and length(across)):
             raise InputError("The part is empty. Choose a row and a column.")
         self.dtype  # noqa: B018 (settles it)
-        lines = as_run(copy.copy(down)), as_run(copy.copy(across))
-        view = Matrix(part_of(self._source, *lines), self)
+        indices = as_run(copy.copy(down)), as_run(copy.copy(across))
+        view = Matrix(part_of(self._source, *indices), self)
         first, second = (
             None if labels is None else read_only(labels[chosen])
-            for labels, chosen in zip(self._labels, lines, strict=True)
+            for labels, chosen in zip(self._labels, indices, strict=True)
         )
-        view._lines, view._labels = lines, (first, second)
+        view._selection, view._labels = indices, (first, second)
         if not (
-            isinstance(lines[0], slice) and length(down) == self.shape[0]
+            isinstance(indices[0], slice) and length(down) == self.shape[0]
         ):  # they are other rows
             view._reading = attrs.evolve(self._reading, kept_rows=None, is_numbered=False)
         return view
@@ -378,7 +378,7 @@ class Matrix(Counted):
             raise non_finite_entry(bad[0], bad[0], values[bad[0]])
         return values
 
-    def diagonal_blocks(self, side: int = FEWEST_LINES) -> Iterator[tuple[Array, Array]]:
+    def diagonal_blocks(self, side: int = THINNEST_BLOCK) -> Iterator[tuple[Array, Array]]:
         """Square blocks that cover the diagonal, some at a time: their indices, and their stack.
 
         They do not overlap, but for the last two.
@@ -386,7 +386,7 @@ class Matrix(Counted):
         n = min(self.shape)
         side = min(side, n)
         indices = np.minimum(np.arange(0, n, side), n - side)[:, None] + np.arange(side)
-        for some in pieces(len(indices), PANEL_ENTRIES // side**2 + 1):
+        for some in pieces(len(indices), BLOCK_ENTRIES // side**2 + 1):
             yield indices[some], self.blocks(indices[some], indices[some])
 
     def matmat(self, x: ArrayLike, /) -> Array:
@@ -415,11 +415,11 @@ class Matrix(Counted):
         return result
 
     def sketch_columns(self, multiplier: DrawnMultiplier) -> Array:
-        """`A @ B` for a drawn n x l multiplier B. Reads the columns in its support, in panels."""
+        """`A @ B` for a drawn n x l multiplier B. Reads the columns in its support, in blocks."""
         return self._sketch(multiplier, adjoint=False)
 
     def sketch_rows(self, multiplier: DrawnMultiplier) -> Array:
-        """`B^H @ A` for a drawn m x k multiplier B. Reads the rows in its support, in panels."""
+        """`B^H @ A` for a drawn m x k multiplier B. Reads the rows in its support, in blocks."""
         return self._sketch(multiplier, adjoint=True).conj().T
 
     def __matmul__(self, x: ArrayLike) -> Array:
@@ -476,16 +476,16 @@ class Matrix(Counted):
             return np.zeros((everything.stop, multiplier.shape[1]), dtype)
         self.dtype  # noqa: B018 (settles it)
         whole = len(support) == multiplier.shape[0]
-        lines: Selection = slice(0, len(support)) if whole else support
-        self._source._touch(*crossing(lines, everything, adjoint))
-        sketch, entries = self._source.sketch(multiplier, lines, adjoint)
+        indices: Selection = slice(0, len(support)) if whole else support
+        self._source._touch(*crossing(indices, everything, adjoint))
+        sketch, entries = self._source.sketch(multiplier, indices, adjoint)
         self._count(entries)
         if not all_finite(sketch):
             raise InputError(f"A sketch of the matrix overflows {sketch.dtype}. Scale it down.")
         if whole:
             self._note_pass()
         else:
-            self._note_block(*crossing(lines, everything, adjoint))
+            self._note_block(*crossing(indices, everything, adjoint))
         return sketch
 
     def _for_run(self, *, record: bool = True, log: bool = False) -> "Matrix":

@@ -24,7 +24,7 @@ from sublinalg.sources._operator import OperatorSource
 from sublinalg.sources._source import Source
 from sublinalg.sources._sparse import SparseSource
 
-_Columns: TypeAlias = Iterable[int | str] | int | str | None
+ColumnList: TypeAlias = Iterable[int | str] | int | str | None
 HEAD_BYTES = 2**13  # signatures stand at the start, or after a user's block of up to 4 KiB
 
 
@@ -117,9 +117,9 @@ def as_matrix(
     variable: str | None = None,
     header: bool | Literal["auto"] = "auto",
     row_labels: bool | Literal["auto"] = "auto",
-    columns: _Columns = None,
-    drop: _Columns = None,
-    categorical: _Columns = None,
+    columns: ColumnList = None,
+    drop: ColumnList = None,
+    categorical: ColumnList = None,
     missing: Literal["refuse", "drop", "keep"] = "refuse",
 ) -> Matrix:
     """Wrap an array, nested list, memory map, sparse matrix, SciPy operator, table or file.

@@ -41,18 +41,18 @@ class _Axis:
         self.edges: Array = np.array([*range(0, size, self.step), size])
         self.cells = len(self.edges) - 1
         self.lookup: Array | None = None
-        """The cell of each line, if the lines are reordered."""
+        """The cell of each index, if the indices are reordered."""
 
-    def cells_of(self, lines: Array) -> Array:
-        return lines // self.step if self.lookup is None else self.lookup.take(lines)
+    def cells_of(self, indices: Array) -> Array:
+        return indices // self.step if self.lookup is None else self.lookup.take(indices)
 
-    def tally(self, lines: Selection) -> Selection:
-        """How many of the lines each cell has. A slice is left for `table`, which is faster."""
-        if isinstance(lines, slice):
+    def tally(self, indices: Selection) -> Selection:
+        """How many of the indices each cell has. A slice is left for `table`, which is faster."""
+        if isinstance(indices, slice):
             if self.lookup is None:
-                return lines
-            lines = expand(lines)
-        return np.bincount(self.cells_of(lines), minlength=self.cells)
+                return indices
+            indices = expand(indices)
+        return np.bincount(self.cells_of(indices), minlength=self.cells)
 
     def table(self, tallies: tuple[Selection, ...]) -> Array:
         """The tallies as the rows of one array."""
@@ -63,13 +63,13 @@ class _Axis:
                 row[:] = tally
         return table
 
-    def stack_table(self, lines: Array) -> tuple[slice, Array]:
+    def stack_table(self, indices: Array) -> tuple[slice, Array]:
         """The cells that a 2-D array of indices spans, often few; and each row's tally in them."""
-        cells = self.cells_of(lines)
+        cells = self.cells_of(indices)
         first, stop = int(cells.min()), int(cells.max()) + 1
-        bins = cells + ((stop - first) * np.arange(len(lines)) - first)[:, None]
-        counts = np.bincount(bins.ravel(), minlength=len(lines) * (stop - first))
-        return slice(first, stop), counts.reshape(len(lines), -1).astype(float)
+        bins = cells + ((stop - first) * np.arange(len(indices)) - first)[:, None]
+        counts = np.bincount(bins.ravel(), minlength=len(indices) * (stop - first))
+        return slice(first, stop), counts.reshape(len(indices), -1).astype(float)
 
 
 class ReadLog:

@@ -34,7 +34,8 @@ def selected(matrix: Matrix, options: ReadOptions) -> Matrix:
 def _with_columns(matrix: Matrix, cols: Array, why: str) -> Matrix:
     before, count = matrix.reading, matrix.shape[1] - len(cols)
     kept = cols if before.kept_columns is None else before.kept_columns[cols]
-    skipped = (*before.skipped, *[f"{count:,} column{'s' * (count > 1)} {why}"] * bool(count))
+    note = f"{count:,} {'column' if count == 1 else 'columns'} {why}"
+    skipped = (*before.skipped, note) if count else before.skipped
     reading = attrs.evolve(before, kept_columns=kept, skipped=skipped)
     return matrix.part(cols=cols).with_metadata(reading=reading)
 

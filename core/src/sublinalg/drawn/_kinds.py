@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from sublinalg import linalg
-from sublinalg._base.sizes import CACHED_ENTRIES, FEWEST_LINES
+from sublinalg._base.sizes import CACHED_ENTRIES, THINNEST_BLOCK
 from sublinalg._base.types import Array, DType
 
 # Up to this ratio of places to nonzeros, BLAS on the support's rows beats a sparse product.
@@ -69,7 +69,7 @@ def apply_to_sparse(multiplier: DrawnMultiplier, block: Any) -> Array:
         return np.asarray((block @ multiplier.compact).toarray())
     parts = [
         (block if len(places) == block.shape[1] else block[:, places]) @ dense
-        for _, places, dense in _dense_parts(multiplier, FEWEST_LINES)
+        for _, places, dense in _dense_parts(multiplier, THINNEST_BLOCK)
     ]
     return np.hstack(parts)
 

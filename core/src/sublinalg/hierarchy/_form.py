@@ -9,7 +9,7 @@ import numpy as np
 
 from sublinalg import linalg, threads
 from sublinalg._base.errors import InputError
-from sublinalg._base.sizes import CACHED_ENTRIES, PANEL_ENTRIES, THREAD_ENTRIES
+from sublinalg._base.sizes import BLOCK_ENTRIES, CACHED_ENTRIES, THREAD_ENTRIES
 from sublinalg._base.types import Array, DType
 from sublinalg.hierarchy._tree import leaf_slots
 from sublinalg.linalg._products import lapack
@@ -263,14 +263,14 @@ class Form:
             return self._walk(self.places[rows], self.places[cols])
         size, places = self.diagonal.shape[1], self.places[rows]
         block = np.empty((len(rows), len(cols)), self.diagonal.dtype, order="F")
-        step = max(PANEL_ENTRIES // len(self.order), 4)
+        step = max(BLOCK_ENTRIES // len(self.order), 4)
         for start in range(0, len(cols), step):
             homes, slots = divmod(self.places[cols[start : start + step]], size)
             leaves, which = np.unique(homes, return_inverse=True)
             units = np.zeros((len(leaves), size, len(slots)), block.dtype)
             units[which, slots, np.arange(len(slots))] = 1
-            lines = self._product(units, leaves).reshape(-1, len(slots))
-            block[:, start : start + step] = lines.take(places, axis=0)
+            vectors = self._product(units, leaves).reshape(-1, len(slots))
+            block[:, start : start + step] = vectors.take(places, axis=0)
         return block
 
     def _walk(self, rows: Array, cols: Array) -> Array:
@@ -298,7 +298,7 @@ def _each_times(vectors: Array, stack: Array, nodes: Array) -> Array:
         for node in np.unique(nodes):
             products[nodes == node] = linalg.multiply(vectors[nodes == node], stack[node])
         return products
-    step = max(PANEL_ENTRIES // max(stack[0].size, 1), 1)
+    step = max(BLOCK_ENTRIES // max(stack[0].size, 1), 1)
     for start in range(0, len(vectors), step):
         piece = slice(start, start + step)
         products[piece] = (vectors[piece, None] @ stack[nodes[piece]])[:, 0]

@@ -27,7 +27,7 @@ from sublinalg.results._operator import OperatorResult
 
 # The error is spread over many singular values, so it moves one by far less than its norm.
 _ERROR_IN_ONE_DIRECTION = 0.25
-_NOTABLE_SOLVE_ERROR, _NOTABLE_LOGDET_ERROR = 0.03, 0.5
+_NOTABLE_SOLVE_ERROR, _NOTABLE_LOGDET_ERROR = 0.03, 0.5  # a user would read such errors
 
 
 class Hierarchical(OperatorResult):
@@ -98,7 +98,7 @@ class Hierarchical(OperatorResult):
         """
         factors, smallest, _ = self._factors
         rounding = float(np.finfo(self._dtype).eps) * factors.form.norm
-        return (self._blur + _ERROR_IN_ONE_DIRECTION * rounding) / smallest
+        return (self._perturbation + _ERROR_IN_ONE_DIRECTION * rounding) / smallest
 
     @property
     def logdet_error(self) -> float:
@@ -204,7 +204,7 @@ class Hierarchical(OperatorResult):
         elif vector and np.shape(values) == (n,) and np.asarray(values).dtype.kind in "iufc":
             size = np.abs(values).max()
         else:
-            each = f", or one for each of {n} rows" * vector
+            each = f", or one for each of {n} rows" if vector else ""
             raise InputError(f"{name} must be a number{each}, not {reprlib.repr(values)}.")
         dtype = np.result_type(self._dtype, np.complex64 if np.iscomplexobj(values) else np.float32)
         if not size < float(np.finfo(dtype).max) / (HEADROOM * n):
@@ -225,10 +225,10 @@ class Hierarchical(OperatorResult):
     def _factors(self) -> tuple[Factors, float, float]:
         """The factorization, and bounds on the smallest and the largest singular value."""
         factors = Factors(self._form)
-        return factors, *singular_value_bounds(factors, self._blur)
+        return factors, *singular_value_bounds(factors, self._perturbation)
 
     @property
-    def _blur(self) -> float:
+    def _perturbation(self) -> float:
         """How far compression may have moved a singular value."""
         return _ERROR_IN_ONE_DIRECTION * (self._report.error or 0) * self.norm()
 
@@ -241,8 +241,11 @@ class Hierarchical(OperatorResult):
                 stacklevel=3,
             )
         _, smallest, largest = self._factors
-        if smallest > self._blur:
-            if error > notable and self._blur > float(np.finfo(self._dtype).eps) * self.norm():
+        if smallest > self._perturbation:
+            if (
+                error > notable
+                and self._perturbation > float(np.finfo(self._dtype).eps) * self.norm()
+            ):
                 warnings.warn(
                     f"{what} may be {error:.2g} off that for the original matrix, whose smallest "
                     "singular value is near the error of compression. Use a smaller `tol`.",
@@ -252,7 +255,7 @@ class Hierarchical(OperatorResult):
             return
         cause = (
             f"its smallest singular value, at most {smallest:.1e}, is below the error of "
-            f"compression, {self._blur / _ERROR_IN_ONE_DIRECTION:.1e}"
+            f"compression, {self._perturbation / _ERROR_IN_ONE_DIRECTION:.1e}"
         )
         if smallest <= math.sqrt(np.finfo(self._dtype).eps) * largest:
             raise SingularError(
@@ -269,8 +272,11 @@ class Hierarchical(OperatorResult):
     @functools.cached_property
     def _within_tol_of_singular(self) -> bool:
         """For want of a check. `tol` only bounds the error, so this is grounds for no refusal."""
-        blur = _ERROR_IN_ONE_DIRECTION * (self._report.tol or 0) * self.norm()
-        return blur > 0 and singular_value_bounds(self._factors[0], blur)[0] <= blur
+        perturbation = _ERROR_IN_ONE_DIRECTION * (self._report.tol or 0) * self.norm()
+        return (
+            perturbation > 0
+            and singular_value_bounds(self._factors[0], perturbation)[0] <= perturbation
+        )
 
     def _solve(self, b: ArrayLike) -> Array:
         def divide(block: Array) -> Array:

@@ -4,20 +4,20 @@ import numpy as np
 
 from sublinalg._base.types import Array
 
-_HEAVY = 1e4  # times the median
+_HUGE = 1e4  # times the median
 
 
-def heavy_entries(diagonal: Array) -> tuple[Array, float]:
+def huge_entries(diagonal: Array) -> tuple[Array, float]:
     """Which they are, and the size of a usual one."""
     sizes = np.abs(diagonal)
     usual = float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2])
-    return (sizes / _HEAVY > usual) & (usual > 0), usual
+    return (sizes / _HUGE > usual) & (usual > 0), usual
 
 
 def scales_for(diagonal: Array) -> Array | None:
     """Powers of two for rows and columns alike, which bring those down; None if there are none."""
-    heavy, usual = heavy_entries(diagonal)
-    if not heavy.any():
+    is_huge, usual = huge_entries(diagonal)
+    if not is_huge.any():
         return None
     exponents = (np.frexp(usual)[1] - np.frexp(np.abs(diagonal))[1]) // 2
-    return np.asarray(np.ldexp(np.ones_like(diagonal.real), exponents * heavy))
+    return np.asarray(np.ldexp(np.ones_like(diagonal.real), exponents * is_huge))

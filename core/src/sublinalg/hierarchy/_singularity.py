@@ -17,11 +17,11 @@ class SingularError(InputError, np.linalg.LinAlgError):
     """It is also what callers of NumPy's and SciPy's solvers are used to catching."""
 
 
-def singular_value_bounds(factors: Factors, blur: float) -> tuple[float, float]:
+def singular_value_bounds(factors: Factors, perturbation: float) -> tuple[float, float]:
     """An upper bound on the least singular value, and an estimate of the largest.
 
     Pivots alone need not reveal a singular matrix, so this uses inverse iteration. It stops after
-    one step if that leaves the bound well clear of rounding and of `blur`. Raises
+    one step if that leaves the bound well clear of rounding and of `perturbation`. Raises
     `SingularError` if the condition number is beyond the precision.
     """
     form = factors.form
@@ -32,7 +32,7 @@ def singular_value_bounds(factors: Factors, blur: float) -> tuple[float, float]:
         probes = np.random.default_rng(0).standard_normal((n, _PROBES)).astype(dtype)
         x, smallest = _inverse_step(factors, probes, form.norm)
         # A random vector has about 1 / sqrt(n) of its length in any one direction.
-        if smallest > _CLEARANCE * math.sqrt(n) * max(blur, rounding * largest):
+        if smallest > _CLEARANCE * math.sqrt(n) * max(perturbation, rounding * largest):
             return smallest, largest
         for _ in range(2):
             if smallest > 0:

@@ -8,7 +8,7 @@ from sublinalg._base.types import Array, DType
 from sublinalg.hierarchy._form import Form, in_runs, transposed
 from sublinalg.linalg._products import lapack
 
-_PANEL = 8  # reflectors in a block of LAPACK's, at least
+_BLOCK_SIZE = 8  # reflectors in a block of LAPACK's, at least
 _MOST_BATCHED = 16  # reflectors; with more, a call for each node costs little beside its work
 
 
@@ -57,11 +57,11 @@ class Reflectors:
         nodes, size, width = stack.shape
         factor, self._multiply = lapack("geqrt", stack), lapack("gemqrt", stack)
         batched = 0 < width <= _MOST_BATCHED
-        panel = width if batched else min(width, max(_PANEL, width // 8))
+        block = width if batched else min(width, max(_BLOCK_SIZE, width // 8))
         self.factored = stack
-        self._mixers = fortran_stack((nodes, panel, width), stack.dtype)
+        self._mixers = fortran_stack((nodes, block, width), stack.dtype)
         for node in range(nodes if width else 0):
-            self._mixers[node] = factor(panel, stack[node], overwrite_a=True)[1]
+            self._mixers[node] = factor(block, stack[node], overwrite_a=True)[1]
         self._outer: tuple[Array, Array] | None = None  # V and W in Q = I - V W^H
         if batched:
             vectors = np.tril(stack, -1) + np.eye(size, width, dtype=stack.dtype)

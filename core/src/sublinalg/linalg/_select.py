@@ -28,7 +28,7 @@ def pivot_rows(a: Array) -> Array:
     """`min(a.shape)` distinct rows of `a` that span the rest well, by LU with partial pivoting.
 
     The first j rows suit the first j columns. A very tall array is pivoted as a tournament
-    between panels that fit in cache, which keeps the cost per row constant.
+    between bands that fit in cache, which keeps the cost per row constant.
     """
     rows, cols = a.shape
     if a.size == 0:

@@ -7,7 +7,7 @@ from typing import Any
 
 from sublinalg.results._summary import brief, facts_of
 
-_MOST_ROWS, _MOST_LETTERS = 20, 200
+_MOST_ROWS, _MOST_LETTERS = 20, 200  # about a screen; and two lines in a cell
 
 
 def as_html(result: Any) -> str:

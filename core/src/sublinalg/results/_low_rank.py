@@ -160,14 +160,14 @@ class LowRank(OperatorResult):
             return (self if tol is None else self.truncate(tol=tol))._own_interpolative()
         source, tol = as_matrix(matrix), self.report.tol if tol is None else tol
         if tol is None or source.shape != self.shape:  # which `to_cur` refuses
-            lines = self.to_cur(source)
+            skeleton = self.to_cur(source)
         else:
             check = self.report.estimator if self.report.algorithm else "auto"
-            lines = Stack("cur", tol=tol, check=check, rng=self.report.seed or 0).run(source)
-        x, y = lines.nucleus
-        coefficients = linalg.multiply(x, linalg.multiply(y, np.asarray(lines.R)))
-        coefficients[:, lines.cols] = np.eye(len(lines.cols))
-        return lines.cols.copy(), coefficients
+            skeleton = Stack("cur", tol=tol, check=check, rng=self.report.seed or 0).run(source)
+        x, y = skeleton.nucleus
+        coefficients = linalg.multiply(x, linalg.multiply(y, np.asarray(skeleton.R)))
+        coefficients[:, skeleton.cols] = np.eye(len(skeleton.cols))
+        return skeleton.cols.copy(), coefficients
 
     def _own_interpolative(self) -> tuple[Array, Array]:
         vh = self.svd(copy=False)[2]
@@ -331,10 +331,10 @@ class CUR(LowRank):
         return linalg.multiply(self._x, self._y)
 
     def summary(self) -> dict[str, Any]:
-        lines = {"rows": self._rows.tolist(), "cols": self._cols.tolist()}
+        skeleton = {"rows": self._rows.tolist(), "cols": self._cols.tolist()}
         return (
             super().summary()
-            | lines
+            | skeleton
             | {"row_labels": self.row_labels, "col_labels": self.col_labels}
         )
 

@@ -16,8 +16,7 @@ else:
 
 
 class OperatorResult(Result, _Operator):
-    """A result that is a SciPy `LinearOperator`. A subclass calls `_start`, sets `_report`, and
-    gives `rank`, `block`, `_matmat` and `_rmatmat`."""
+    """A result that is a SciPy `LinearOperator`. The manual's page on tasks says what to give."""
 
     _report: Report
     _DERIVED: tuple[str, ...] = ()

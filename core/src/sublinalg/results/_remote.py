@@ -23,7 +23,7 @@ class RemoteLowRank(LowRank):
     """`u @ diag(s) @ vh`, an SVD whose longer factor is a lazy array, such as Dask's.
 
     `svd` gives that array as it is. `L @ x` takes a NumPy or a lazy `x`, and is lazy where it has
-    a row for each of the long side's. `save` writes the usual file, a panel at a time. The factor
+    a row for each of the long side's. `save` writes the usual file, a band at a time. The factor
     lasts as long as the cluster that holds it.
     """
 

@@ -48,8 +48,9 @@ class Result:
         fields = attrs.asdict(self, recurse=False, filter=lambda field, _: field.name != "report")  # type: ignore[arg-type]
         header, arrays = {}, {}
         for key, value in fields.items():
-            if type(value) is np.ndarray and value.dtype.kind in "biufc":
-                arrays[key] = value
+            is_array = type(value) is np.ndarray and value.dtype.kind in "biufc"
+            if is_array or isinstance(value, complex | np.complexfloating):
+                arrays[key] = np.asarray(value)
                 continue
             is_numpy = isinstance(value, np.generic) or type(value) is np.ndarray
             header[key] = value.tolist() if is_numpy else value
@@ -73,11 +74,17 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """What was found, as JSON data, which the command line prints and a plot draws.
 
-        By default, what `to_saved` gives but for the arrays that are not real vectors.
+        By default, what `to_saved` gives but for matrices and complex vectors. A complex number
+        is a pair.
         """
-        header, arrays = self.to_saved()
-        vectors = {k: v for k, v in arrays.items() if v.ndim == 1 and v.dtype.kind in "biuf"}
-        return header | {key: vector.tolist() for key, vector in vectors.items()}
+        saved, arrays = self.to_saved()
+        header = dict(saved)
+        for key, array in arrays.items():
+            if array.ndim <= 1 and array.dtype.kind in "biuf":
+                header[key] = array.tolist()
+            elif array.ndim == 0:
+                header[key] = [float(array.real), float(array.imag)]
+        return header
 
     def _repr_html_(self) -> str:
         return as_html(self)

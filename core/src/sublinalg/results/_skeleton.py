@@ -40,9 +40,9 @@ def _leading_pivots(vectors: list[Array], count: int) -> Array:
     return linalg.pivot_basis(np.hstack([first, others[0][:, : count - first.shape[1]]]))
 
 
-def _project(lines: Array, vectors: list[Array]) -> tuple[Array, Array, Array]:
-    """With `lines = Q T`: T, the vectors' coordinates in Q, and the lengths that Q misses."""
-    basis, triangle = linalg.tall_qr(lines)
+def _project(chosen: Array, vectors: list[Array]) -> tuple[Array, Array, Array]:
+    """With `chosen = Q T`: T, the vectors' coordinates in Q, and the lengths that Q misses."""
+    basis, triangle = linalg.tall_qr(chosen)
     coordinates, lost = [], []
     for block in vectors:
         coordinates.append(linalg.adjoint_multiply(basis, block))

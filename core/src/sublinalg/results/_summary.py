@@ -2,7 +2,7 @@
 
 from typing import Any
 
-_MOST_ITEMS = 6
+_MOST_ITEMS = 6  # as many numbers as fit on a line
 
 
 def brief(value: Any, style: str = ".6g") -> str:

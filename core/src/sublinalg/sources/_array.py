@@ -9,7 +9,7 @@ import scipy.sparse
 
 from sublinalg import threads
 from sublinalg._base.indexing import Selection, expand, length, part, pieces
-from sublinalg._base.sizes import CACHED_ENTRIES, PANEL_ENTRIES, THREAD_ENTRIES
+from sublinalg._base.sizes import BLOCK_ENTRIES, CACHED_ENTRIES, THREAD_ENTRIES
 from sublinalg._base.types import Array, DType, working_dtype
 from sublinalg.drawn._kinds import DrawnMultiplier, Sparse
 from sublinalg.linalg._norms import all_finite
@@ -77,7 +77,7 @@ class ArraySource(FetchedSource):
             return max(LONG_RUN // n, 1), n
         return m, max(LONG_RUN // m, 1)
 
-    def _panel(self, rows: Selection, cols: Selection) -> Array:
+    def _raw_block(self, rows: Selection, cols: Selection) -> Array:
         return self._fetch(rows, cols).astype(self.dtype, copy=False)
 
     def multiplied(self) -> Any:
@@ -94,35 +94,35 @@ class ArraySource(FetchedSource):
             return sketch, size * count
         # These also find the entry that made a sketch non-finite.
         if count > size and (flags.c_contiguous if adjoint else flags.f_contiguous):
-            return self._by_lines(multiplier, lines, adjoint), size * count
-        return self._sketch_in_panels(multiplier, lines, adjoint, CACHED_ENTRIES)
+            return self._summed_sketch(multiplier, lines, adjoint), size * count
+        return self._sketch_in_blocks(multiplier, lines, adjoint, CACHED_ENTRIES)
 
-    def _by_lines(self, multiplier: Sparse, lines: Selection, adjoint: bool) -> Array:
-        """A sum over runs of the lines, which reads a tall array once, in its stored order."""
+    def _summed_sketch(self, multiplier: Sparse, indices: Selection, adjoint: bool) -> Array:
+        """A sum over runs of the indices, which reads a tall array once, in its stored order."""
         by_rows, size = multiplier.compact.tocsr(), self.shape[adjoint]
 
         def term(places: slice) -> Array:
-            rows, where = by_rows[places], crossing(part(lines, places), slice(0, size), adjoint)
-            return self._applied(lambda panel: np.asarray(panel @ rows), *where, adjoint)
+            rows, where = by_rows[places], crossing(part(indices, places), slice(0, size), adjoint)
+            return self._applied(lambda block: np.asarray(block @ rows), *where, adjoint)
 
-        step = max(PANEL_ENTRIES // size, 4 * multiplier.shape[1])  # a run outweighs its term
+        step = max(BLOCK_ENTRIES // size, 4 * multiplier.shape[1])  # a run outweighs its term
         with np.errstate(over="ignore", invalid="ignore"):
-            return functools.reduce(operator.iadd, map(term, pieces(length(lines), step)))
+            return functools.reduce(operator.iadd, map(term, pieces(length(indices), step)))
 
-    def _in_place(self, multiplier: Sparse, lines: Selection, adjoint: bool) -> Array | None:
+    def _in_place(self, multiplier: Sparse, selected: Selection, adjoint: bool) -> Array | None:
         """The sketch straight from the array's memory; None if that does not apply.
 
         A run of rows, as one vector, is multiplied by a block diagonal of copies of B^T. That
-        gathers and sums in one loop, in half the time that copying a panel and multiplying take.
+        gathers and sums in one loop, in half the time that copying a block and multiplying take.
         """
         array, compact = self.array.T if adjoint else self.array, multiplier.compact
         usable = array.flags.c_contiguous and array.flags.aligned and array.dtype == self.dtype
-        thin = 0 < compact.nnz <= 2 * length(lines)
+        thin = 0 < compact.nnz <= 2 * length(selected)
         if not (usable and thin and np.can_cast(compact.dtype, array.dtype)):
             return None
         (size, width), count = array.shape, multiplier.shape[1]
         values = (compact.data.conj() if adjoint else compact.data).astype(array.dtype)
-        indices = expand(lines)[compact.indices]
+        indices = expand(selected)[compact.indices]
 
         def copies(rows: int) -> Any:
             shifts = np.arange(rows)[:, None]

@@ -100,7 +100,7 @@ class Backend(Protocol):
         """The entries at these pairs of indices."""
 
     def product(self, x: Any, lines: Selection, adjoint: bool) -> Array:
-        """`A[:, lines] @ x` or `A[lines]^H @ x`, for sorted lines and a dense or CSR `x`."""
+        """`A[:, lines] @ x` or `A[lines]^H @ x`, for sorted indices and a dense or CSR `x`."""
 
     def split(self, column: int) -> tuple["Backend", "Backend"]:
         """The other columns, and this one."""

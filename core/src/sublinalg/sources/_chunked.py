@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sublinalg._base.budget import memory_limit, require_room
 from sublinalg._base.errors import InputError
 from sublinalg._base.indexing import Selection, expand, length
-from sublinalg._base.sizes import LARGEST_BAND, PANEL_ENTRIES
+from sublinalg._base.sizes import BLOCK_ENTRIES, LARGEST_BAND
 from sublinalg._base.types import Array, DType, is_size, numeric_array, read_only
 from sublinalg.drawn._kinds import DrawnMultiplier, weights_of
 from sublinalg.linalg._norms import all_finite
@@ -20,7 +20,7 @@ from sublinalg.sources._source import Meter, Source, Traits, crossing, require_f
 
 ChunkReader: TypeAlias = Callable[[slice, slice], tuple[ArrayLike, int]]
 
-_CALL_ENTRIES = PANEL_ENTRIES  # neighbouring chunks are asked for together, up to this many entries
+_CALL_ENTRIES = BLOCK_ENTRIES  # neighbouring chunks are asked for together, up to this many entries
 _LEAST_HEIGHT = 256  # of such a group, for BLAS
 _KEPT_BYTES = 8 * LARGEST_BAND  # one such band of doubles
 _KEPT_CALLS = 256  # they are searched one by one
@@ -82,7 +82,7 @@ def _outer(rows: Selection, cols: Selection) -> tuple[Selection, Selection]:
 
 
 class ChunkedSource(Source):
-    """The latest chunks are kept, since successive panels of rows tend to share some."""
+    """The latest chunks are kept, since successive blocks tend to share some."""
 
     traits = Traits(stored=True)
     _finite = True
@@ -116,18 +116,18 @@ class ChunkedSource(Source):
 
     def read(self, rows: Selection, cols: Selection, block: Array) -> None:
         if isinstance(rows, slice) and length(rows) < self.shape[0]:
-            # The next panel of rows is likely to start in the chunks in which this one ends.
+            # The next block is likely to start in the chunks in which this one ends.
             band = self.axes[0].step * self.shape[1] * self.dtype.itemsize
-            # Three bands cover a panel that straddles two, and a fourth is being read.
+            # Three bands cover a block that straddles two, and a fourth is being read.
             if 4 * band <= memory_limit():
                 self._room = max(self._room, 3 * band)
         self._fill(rows, cols, block)
 
-    def _panel(self, rows: Selection, cols: Selection) -> Array:
-        panel = np.empty((length(rows), length(cols)), self.dtype)
-        if panel.size:
-            self._fill(rows, cols, panel)
-        return panel
+    def _raw_block(self, rows: Selection, cols: Selection) -> Array:
+        block = np.empty((length(rows), length(cols)), self.dtype)
+        if block.size:
+            self._fill(rows, cols, block)
+        return block
 
     def _fill(self, rows: Selection, cols: Selection, block: Array) -> None:
         require_finite(self._unchecked(rows, cols, block), rows, cols)
@@ -162,14 +162,14 @@ class ChunkedSource(Source):
     def sketch(
         self, multiplier: DrawnMultiplier, lines: Selection, adjoint: bool
     ) -> tuple[Array, int]:
-        """It reads once each chunk that the lines cross."""
+        """It reads once each chunk that these rows or columns cross."""
         size, axis, count = self.shape[adjoint], self.axes[adjoint], length(lines)
         if axis.step * count <= LARGEST_BAND:
-            bands = axis.runs(slice(0, size), max(PANEL_ENTRIES // (axis.step * count), 1))
-            panels = (crossing(lines, band.span, adjoint) for band in bands)
-            parts = [self._applied(multiplier.apply, *where, adjoint) for where in panels]
+            bands = axis.runs(slice(0, size), max(BLOCK_ENTRIES // (axis.step * count), 1))
+            blocks = (crossing(lines, band.span, adjoint) for band in bands)
+            parts = [self._applied(multiplier.apply, *where, adjoint) for where in blocks]
             return np.asfortranarray(np.vstack(parts)), size * count
-        # The chunks run along the lines, so the sketch is a sum over them.
+        # The chunks run along those rows or columns, so the sketch is a sum over them.
         weights = weights_of(multiplier)
         dtype = np.result_type(self.dtype, weights.dtype)
         sketch = np.zeros((size, multiplier.shape[1]), dtype, order="F")

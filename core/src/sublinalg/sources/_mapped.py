@@ -8,7 +8,7 @@ import numpy as np
 
 from sublinalg._base.budget import memory_limit
 from sublinalg._base.indexing import Selection, expand, length
-from sublinalg._base.sizes import FEWEST_LINES, TILE_ENTRIES
+from sublinalg._base.sizes import THINNEST_BLOCK, TILE_ENTRIES
 from sublinalg._base.types import Access, Array, DType
 from sublinalg.sources._array import ArraySource
 from sublinalg.sources._source import Meter, Traits
@@ -43,12 +43,12 @@ class MappedSource(ArraySource):
             min(max(_PAGE // steps[1], 1), self.shape[1]),
         )
         self._major = int(steps[1] > steps[0] if 1 not in self.shape else self.shape[0] == 1)
-        self._line_bytes = steps[self._major]
+        self._major_stride = steps[self._major]
         low, high = np.lib.array_utils.byte_bounds(array)
         self._first_page = low // _PAGE
         self._unread = (high - 1) // _PAGE - self._first_page + 1
         self._cached = np.zeros(self._unread, bool) if high - low <= memory_limit() else None
-        if self._cached is not None and self._line_bytes > _PAGE:
+        if self._cached is not None and self._major_stride > _PAGE:
             self.chunk_shape = None  # skipping spares pages, and never reads one again
         self.traits = Traits(stored=True, resident=self._cached is not None)
         self._resident = 0
@@ -64,20 +64,20 @@ class MappedSource(ArraySource):
     def _fetch(self, rows: Selection, cols: Selection) -> Array:
         if self._mapping is None or not (length(rows) and length(cols)):
             return super()._fetch(rows, cols)
-        lines = (rows, cols)[self._major]
-        if isinstance(lines, slice):
-            self._make_room(length(lines))
+        indices = (rows, cols)[self._major]
+        if isinstance(indices, slice):
+            self._make_room(length(indices))
             return super()._fetch(rows, cols)
-        # The system maps megabytes around each line, so scattered ones go a stretch at a time.
+        # The system maps megabytes around each row, so scattered ones go a stretch at a time.
         tile = np.empty((length(rows), length(cols)), self.array.dtype)
-        order = np.argsort(lines)
-        stretches = lines[order] * self._line_bytes // _RESIDENT_BYTES
+        order = np.argsort(indices)
+        stretches = indices[order] * self._major_stride // _RESIDENT_BYTES
         for places in np.split(order, np.flatnonzero(np.diff(stretches)) + 1):
-            self._make_room(int(np.ptp(lines[places])) + 1)
+            self._make_room(int(np.ptp(indices[places])) + 1)
             if self._major:
-                tile[:, places] = super()._fetch(rows, lines[places])
+                tile[:, places] = super()._fetch(rows, indices[places])
             else:
-                tile[places] = super()._fetch(lines[places], cols)
+                tile[places] = super()._fetch(indices[places], cols)
         return tile
 
     def _tile_shape(self, shape: tuple[int, int]) -> tuple[int, int]:
@@ -89,16 +89,18 @@ class MappedSource(ArraySource):
     def _touch(self, rows: Selection, cols: Selection) -> None:
         if not (self._unread and length(rows) and length(cols)):
             return
-        lines, along = (cols, rows) if self._major else (rows, cols)
-        line_step, step = self.array.strides[:: -1 if self._major else 1]
+        indices, along = (cols, rows) if self._major else (rows, cols)
+        major_step, step = self.array.strides[:: -1 if self._major else 1]
         origin, size = self.array.ctypes.data, self.array.itemsize
         # Entries less than a page apart skip no page, so they count as one stretch of bytes.
         first, last = _stretches(along, step, size)
         if len(first) == 1:
-            first, last = _stretches(lines, line_step, int(last[0] - first[0]) + 1, int(first[0]))
+            first, last = _stretches(
+                indices, major_step, int(last[0] - first[0]) + 1, int(first[0])
+            )
             offsets = np.zeros(1, np.int64)
         else:
-            offsets = np.unique(expand(lines) * line_step)
+            offsets = np.unique(expand(indices) * major_step)
         latest = -1
         batch = max(TILE_ENTRIES // len(first), 1)
         for start in range(0, len(offsets), batch):
@@ -127,18 +129,18 @@ class MappedSource(ArraySource):
             self._unread -= count
         self.meter.add(count * _PAGE)
 
-    def _make_room(self, lines: int) -> None:
+    def _make_room(self, indices: int) -> None:
         if self._mapping is not None and self._resident >= _RESIDENT_BYTES:
             self._resident = 0
             with contextlib.suppress(OSError):  # locked pages stay
                 if sys.platform != "win32":
                     self._mapping.madvise(mmap.MADV_DONTNEED)
-        self._resident += max(lines * self._line_bytes, _HUGE_PAGE)
+        self._resident += max(indices * self._major_stride, _HUGE_PAGE)
 
     def _bounded(self, tile: tuple[int, int]) -> tuple[int, int]:
         if self._mapping is None:
             return tile
-        most = max(_RESIDENT_BYTES // self._line_bytes, FEWEST_LINES)
+        most = max(_RESIDENT_BYTES // self._major_stride, THINNEST_BLOCK)
         return (tile[0], min(tile[1], most)) if self._major else (min(tile[0], most), tile[1])
 
 

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from sublinalg import linalg
 from sublinalg._base.errors import InputError
 from sublinalg._base.indexing import Selection, expand, length
-from sublinalg._base.sizes import FEWEST_LINES, TILE_ENTRIES
+from sublinalg._base.sizes import THINNEST_BLOCK, TILE_ENTRIES
 from sublinalg._base.types import Array, numeric_array, working_dtype
 from sublinalg.linalg._norms import all_finite
 from sublinalg.sources._source import Source, Traits
@@ -36,14 +36,14 @@ class OperatorSource(Source):
     def read(self, rows: Selection, cols: Selection, block: Array) -> None:
         by_rows = length(rows) < length(cols)
         wanted, kept = (expand(rows), cols) if by_rows else (expand(cols), rows)
-        lines = block.T if by_rows else block
-        step = max(TILE_ENTRIES // max(self.shape), FEWEST_LINES)
+        vectors = block.T if by_rows else block
+        step = max(TILE_ENTRIES // max(self.shape), THINNEST_BLOCK)
         for start in range(0, len(wanted), step):
             indices = wanted[start : start + step]
             units = np.zeros((self.shape[not by_rows], len(indices)), self.dtype)
             units[indices, np.arange(len(indices))] = 1
             product = self.product(units, by_rows)[kept]
-            lines[:, start : start + step] = product.conj() if by_rows else product
+            vectors[:, start : start + step] = product.conj() if by_rows else product
 
     def product(self, x: Array, adjoint: bool) -> Array:
         if adjoint and self.adjoint_mismatch > _MOST_MISMATCH:
@@ -64,10 +64,10 @@ class OperatorSource(Source):
                 f"of shape {expected} was due. Correct its declared shape and dtype."
             )
         if not all_finite(result):
-            line = np.argwhere(~np.isfinite(result))[0, 0]
+            index = np.argwhere(~np.isfinite(result))[0, 0]
             raise InputError(
                 f"The operator's product is not finite in {'column' if adjoint else 'row'} "
-                f"{line}. Replace its non-finite entries, or scale it down."
+                f"{index}. Replace its non-finite entries, or scale it down."
             )
         return np.array(result, x.dtype, order="F")
 

@@ -16,7 +16,7 @@ class _Specifications:
     def sublinalg_multiply(self, a: Any, x: Array, entries: int) -> Array | None:
         """`a @ x` in a new array of the dtype of `x`, or None to leave it to SciPy.
 
-        `a` is a CSR or CSC array, or a panel of a dense one; all of it holds `entries` numbers.
+        `a` is a CSR or CSC array, or a block of a dense one; all of it holds `entries` numbers.
         Any inf or NaN must spread to the product.
         """
 

@@ -12,7 +12,7 @@ import numpy as np
 from sublinalg import linalg
 from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.indexing import Selection, expand, length, part, pieces, tiles
-from sublinalg._base.sizes import FEWEST_LINES, LARGEST_BAND, PANEL_ENTRIES, TILE_ENTRIES
+from sublinalg._base.sizes import BLOCK_ENTRIES, LARGEST_BAND, THINNEST_BLOCK, TILE_ENTRIES
 from sublinalg._base.types import (
     Access,
     Array,
@@ -42,9 +42,9 @@ def require_finite(block: Array, rows: Selection, cols: Selection) -> None:
         raise non_finite_entry(expand(rows)[row], expand(cols)[col], block[row, col])
 
 
-def crossing(lines: Selection, along: Selection, adjoint: bool) -> tuple[Selection, Selection]:
+def crossing(indices: Selection, along: Selection, adjoint: bool) -> tuple[Selection, Selection]:
     """The rows and columns where these columns, or rows if `adjoint`, meet those `along` them."""
-    return (lines, along) if adjoint else (along, lines)
+    return (indices, along) if adjoint else (along, indices)
 
 
 @attrs.frozen(kw_only=True)
@@ -167,7 +167,7 @@ class Source(abc.ABC):
         self, multiplier: DrawnMultiplier, lines: Selection, adjoint: bool
     ) -> tuple[Array, int]:
         """`multiplier.apply` of `A[:, lines]` or of `A[lines]^H`, and the entries that it read."""
-        return self._sketch_in_panels(multiplier, lines, adjoint, PANEL_ENTRIES)
+        return self._sketch_in_blocks(multiplier, lines, adjoint, BLOCK_ENTRIES)
 
     def tiles(self, dtype: DType) -> Iterator[tuple[slice, slice]]:
         """Blocks that cover the matrix, in the best order for a pass that works in `dtype`."""
@@ -212,16 +212,16 @@ class Source(abc.ABC):
         """The entries that reading `block` touched."""
         return block.size
 
-    def _panel(self, rows: Selection, cols: Selection) -> Array:
+    def _raw_block(self, rows: Selection, cols: Selection) -> Array:
         """A block that may be a view of the storage, and is not known to be finite."""
-        panel = np.empty((length(rows), length(cols)), self.dtype)
-        if panel.size:
-            self._read(rows, cols, panel)
-        return panel
+        block = np.empty((length(rows), length(cols)), self.dtype)
+        if block.size:
+            self._read(rows, cols, block)
+        return block
 
     def _fetch(self, rows: Selection, cols: Selection) -> Array:
         """Likewise one tile, of any numeric dtype."""
-        return self._panel(rows, cols)
+        return self._raw_block(rows, cols)
 
     def _unchecked(self, rows: Selection, cols: Selection) -> Array:
         """Any block of about a tile's size, even if it holds NaN."""
@@ -280,24 +280,24 @@ class Source(abc.ABC):
     def _applied(
         self, apply: Callable[[Array], Array], rows: Selection, cols: Selection, adjoint: bool
     ) -> Array:
-        panel = read_only(self._panel(rows, cols))
+        block = read_only(self._raw_block(rows, cols))
         with np.errstate(over="ignore", invalid="ignore"):
-            result = apply(panel.conj().T if adjoint else panel)
+            result = apply(block.conj().T if adjoint else block)
         if not all_finite(result):
-            require_finite(panel, rows, cols)
+            require_finite(block, rows, cols)
         return result
 
-    def _sketch_in_panels(
-        self, multiplier: DrawnMultiplier, lines: Selection, adjoint: bool, entries: int
+    def _sketch_in_blocks(
+        self, multiplier: DrawnMultiplier, indices: Selection, adjoint: bool, entries: int
     ) -> tuple[Array, int]:
-        size, count = self.shape[adjoint], length(lines)
-        first, *rest = pieces(size, max(entries // max(count, 1), FEWEST_LINES))
-        sketch = head = self._applied(multiplier.apply, *crossing(lines, first, adjoint), adjoint)
+        size, count = self.shape[adjoint], length(indices)
+        first, *rest = pieces(size, max(entries // max(count, 1), THINNEST_BLOCK))
+        sketch = head = self._applied(multiplier.apply, *crossing(indices, first, adjoint), adjoint)
         if rest:
             sketch = np.empty((size, head.shape[1]), head.dtype, order="F")
             sketch[first] = head
         for piece in rest:
-            where = crossing(lines, piece, adjoint)
+            where = crossing(indices, piece, adjoint)
             sketch[piece] = self._applied(multiplier.apply, *where, adjoint)
         return sketch, size * count
 

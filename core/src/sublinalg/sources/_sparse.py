@@ -47,8 +47,8 @@ class SparseSource(Source):
         self.matrix: Any = form(tuple(parts), self.shape)
         if not all_finite(data[:, None]):
             bad = np.flatnonzero(~np.isfinite(data))[0]
-            line = int(np.searchsorted(matrix.indptr, bad, "right")) - 1
-            row, col = (line, indices[bad]) if by_rows else (indices[bad], line)
+            major = int(np.searchsorted(matrix.indptr, bad, "right")) - 1
+            row, col = (major, indices[bad]) if by_rows else (indices[bad], major)
             raise InputError(
                 f"Entry ({row}, {col}) of the matrix is {data[bad]}, and no row of a sparse matrix "
                 "is dropped for that. Replace non-finite entries, or delete their rows."
@@ -61,7 +61,7 @@ class SparseSource(Source):
     def _entries(self, rows: Selection, cols: Selection) -> Any:
         matrix = self.matrix
         if matrix.format == "csc" and isinstance(rows, slice) and length(rows) < self.shape[0]:
-            matrix = self._by_rows  # further panels will follow, and each would scan every column
+            matrix = self._by_rows  # further blocks will follow, and each would scan every column
         return matrix[rows][:, cols] if matrix.format == "csr" else matrix[:, cols][rows]
 
     @functools.cached_property

@@ -25,6 +25,7 @@ from sublinalg._base.types import (
 from sublinalg.drawn._kinds import DrawnMultiplier, Sparse, weights_of
 from sublinalg.sources._backend import BackendSource
 from sublinalg.sources._source import LARGE_PART, Source
+from sublinalg.storage import keep_old_fields
 
 Update: TypeAlias = tuple[Array, Array] | None
 
@@ -71,12 +72,13 @@ class _View(Source):
         )
 
 
+@keep_old_fields(_lines="_selection")
 class Part(_View):
     def __init__(self, base: Source, rows: Selection, cols: Selection) -> None:
         traits, shape = base.traits, (length(rows), length(cols))
         pays = not traits.cheap_entries or math.prod(shape) > LARGE_PART * base.product_cost()
         passes_on = traits.cheap_products and pays
-        self._lines = rows, cols
+        self._selection = rows, cols
         self._is_principal = shape[0] == shape[1] and _are_equal(rows, cols)
         super().__init__(base, passes_on=passes_on, hermitian=self._is_principal)
         self.shape, self._finite = shape, base._finite
@@ -90,18 +92,18 @@ class Part(_View):
             return super().product(x, adjoint)
         spread = np.zeros((self.base.shape[not adjoint], x.shape[1]), x.dtype)
         if self._ascends(not adjoint):
-            spread[self._lines[not adjoint]] = x
+            spread[self._selection[not adjoint]] = x
         else:
-            np.add.at(spread, expand(self._lines[not adjoint]), x)
-        return self.base.product(spread, adjoint)[self._lines[adjoint]]
+            np.add.at(spread, expand(self._selection[not adjoint]), x)
+        return self.base.product(spread, adjoint)[self._selection[adjoint]]
 
     def sketch(
         self, multiplier: DrawnMultiplier, lines: Selection, adjoint: bool
     ) -> tuple[Array, int]:
         if self._passes_on:
-            inner = part(self._lines[not adjoint], lines)
+            inner = part(self._selection[not adjoint], lines)
             sketch, cost = self.base.sketch(multiplier, inner, adjoint)
-            return sketch[self._lines[adjoint]], cost
+            return sketch[self._selection[adjoint]], cost
         return super().sketch(multiplier, lines, adjoint)
 
     def tiles(self, dtype: DType) -> Iterator[tuple[slice, slice]]:
@@ -116,17 +118,17 @@ class Part(_View):
 
     def _within(self, rows: Selection, cols: Selection, piece: Any) -> tuple[Array, Array, Any]:
         places = []
-        for axis, lines in enumerate((rows, cols)):
+        for axis, indices in enumerate((rows, cols)):
             inner = np.full(self.base.shape[axis], -1)
-            inner[lines] = np.arange(length(lines))
-            places.append(np.flatnonzero((inner := inner[self._lines[axis]]) >= 0))
-            if not np.array_equal(inner := inner[places[-1]], np.arange(length(lines))):
+            inner[indices] = np.arange(length(indices))
+            places.append(np.flatnonzero((inner := inner[self._selection[axis]]) >= 0))
+            if not np.array_equal(inner := inner[places[-1]], np.arange(length(indices))):
                 piece = piece[:, inner] if axis else piece[inner]
         return places[0], places[1], piece
 
     def diagonal(self) -> Array | None:
         values = self.base.diagonal() if self._is_principal else None
-        return None if values is None else values[self._lines[0]]
+        return None if values is None else values[self._selection[0]]
 
     def _bands(self, axis: int, height: int) -> Iterator[slice] | None:
         if not (self._follows_chunks and self._ascends(axis)):
@@ -155,21 +157,21 @@ class Part(_View):
             self.base._touch_entries(self._at(0, rows), self._at(1, cols))
 
     def _in_base(self, rows: Selection, cols: Selection) -> tuple[Selection, Selection]:
-        return as_run(part(self._lines[0], rows)), as_run(part(self._lines[1], cols))
+        return as_run(part(self._selection[0], rows)), as_run(part(self._selection[1], cols))
 
     def _at(self, axis: int, places: Array) -> Array:
-        return np.asarray(part(self._lines[axis], places))
+        return np.asarray(part(self._selection[axis], places))
 
     def _ascends(self, axis: int) -> bool:
-        lines = self._lines[axis]
-        return isinstance(lines, slice) or bool((np.diff(lines) > 0).all())
+        indices = self._selection[axis]
+        return isinstance(indices, slice) or bool((np.diff(indices) > 0).all())
 
     def _places(self, axis: int, span: slice) -> slice:
-        """Of this view's ascending lines, those within the base's `span`."""
-        lines, ends = self._lines[axis], np.array([span.start, span.stop])
-        if isinstance(lines, slice):
-            return slice(*np.clip(ends - lines.start, 0, length(lines)).tolist())
-        return slice(*np.searchsorted(lines, ends).tolist())
+        """Of this view's ascending indices, those within the base's `span`."""
+        indices, ends = self._selection[axis], np.array([span.start, span.stop])
+        if isinstance(indices, slice):
+            return slice(*np.clip(ends - indices.start, 0, length(indices)).tolist())
+        return slice(*np.searchsorted(indices, ends).tolist())
 
 
 def _are_equal(rows: Selection, cols: Selection) -> bool:
@@ -192,10 +194,10 @@ class Affine(_View):
         if self.dtype == self.base.dtype:
             self.base._read(rows, cols, block)
         else:
-            block[...] = self.base._panel(rows, cols)
+            block[...] = self.base._raw_block(rows, cols)
         return self._alter(rows, cols, block, block)
 
-    def _panel(self, rows: Selection, cols: Selection) -> Array:
+    def _raw_block(self, rows: Selection, cols: Selection) -> Array:
         by_columns = self.base.array is not None and self.base.array.flags.f_contiguous
         block = np.empty((length(rows), length(cols)), self.dtype, "F" if by_columns else "C")
         if block.size:
@@ -238,9 +240,9 @@ class Affine(_View):
 
     def _scaled_piece(self, rows: Selection, cols: Selection, piece: Any) -> tuple[Any, Any, Any]:
         data, by_rows = piece.data.astype(self.dtype), piece.format == "csr"
-        for axis, (scales, lines) in enumerate(zip(self._scales, (rows, cols), strict=True)):
+        for axis, (scales, indices) in enumerate(zip(self._scales, (rows, cols), strict=True)):
             if scales is not None:
-                own, counts = scales[lines], np.diff(piece.indptr)
+                own, counts = scales[indices], np.diff(piece.indptr)
                 data *= own[piece.indices] if axis == by_rows else np.repeat(own, counts)
         return rows, cols, type(piece)((data, piece.indices, piece.indptr), piece.shape)
 
@@ -285,7 +287,7 @@ class Affine(_View):
     def _part(self, rows: Selection, cols: Selection) -> Source:
         """The part is taken first, so that a small one of a sparse matrix stays sparse."""
         pairs = zip(self._scales, (rows, cols), strict=True)
-        scales = [None if given is None else given[lines] for given, lines in pairs]
+        scales = [None if given is None else given[indices] for given, indices in pairs]
         update = self._update and (self._update[0][rows], self._update[1][cols])
         return Affine(part_of(self.base, rows, cols), scales, update)
 
@@ -312,10 +314,10 @@ class Affine(_View):
             if update is not None:
                 linalg.subtract_product(block, update[0][rows], -update[1][cols].conj().T)
 
-    def _scaled(self, x: Array, axis: int, lines: Selection, conjugate: bool) -> Array:
+    def _scaled(self, x: Array, axis: int, indices: Selection, conjugate: bool) -> Array:
         if (scales := self._scales[axis]) is None:
             return x
-        return np.asarray(x * (scales[lines].conj() if conjugate else scales[lines])[:, None])
+        return np.asarray(x * (scales[indices].conj() if conjugate else scales[indices])[:, None])
 
     def _completed(self, image: Array, adjoint: bool, times: Callable[[Array], Array]) -> Array:
         """From the base's product with the scaled x; `times(T)` is T^H x."""
@@ -350,7 +352,7 @@ def affine_of(source: Source, row_scales: Any, col_scales: Any, update: Any) -> 
 
 
 def _thin(values: Any, size: int, name: str, like: DType, *, vector: bool = False) -> Array:
-    """A copy with a row for each line, in the precision of `like` if that loses nothing."""
+    """A copy with a row for each index, in the precision of `like` if that loses nothing."""
     given = numeric_array(values, name)
     if given.ndim not in ((1,) if vector else (1, 2)) or len(given) != size or given.size == 0:
         raise InputError(f"{name} has shape {given.shape}. Give it a length of {size}.")

@@ -11,6 +11,7 @@ import numpy as np
 from sublinalg._base.errors import PluginError
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._plugins import hooks
+from sublinalg._runs.arguments import is_auto
 from sublinalg.linalg import Aim
 from sublinalg.protocols import ErrorEstimate
 
@@ -110,8 +111,19 @@ class Check:
         choice.has_widened, choice.may_widen = choice.may_widen, False
 
 
-def estimate_of(check: Check, matrix: Matrix, approximation: Any) -> ErrorEstimate:
-    estimate = check.estimator.estimate(matrix, approximation, check.rng)
+def chosen_check(task: Any, spec: Any, rng: np.random.Generator) -> Check | None:
+    if spec is None:
+        return None
+    if auto := is_auto(spec):
+        spec = task.full_check if task.affords_pass() else task.sampled_check
+    return Check(task, task.checks.resolve(spec), auto, rng)
+
+
+def estimate_of(check: Check, matrix: Matrix, answer: Any, tol: float | None) -> ErrorEstimate:
+    if tol and hasattr(check.estimator, "decide"):  # which looks closer where the call is close
+        estimate = check.estimator.decide(matrix, answer, tol, check.rng)
+    else:
+        estimate = check.estimator.estimate(matrix, answer, check.rng)
     if not isinstance(estimate, ErrorEstimate) or not estimate.error >= 0:
         raise PluginError(f"{check.estimator!r} returned {estimate!r}, not an ErrorEstimate >= 0.")
     return estimate

@@ -7,12 +7,12 @@ import numpy as np
 from sublinalg import linalg
 from sublinalg._base.types import Array
 from sublinalg._matrix.matrix import Matrix
-from sublinalg.hierarchy._scaling import heavy_entries
+from sublinalg.hierarchy._scaling import huge_entries
 
 _LOOSEST = {64: 1e-10, 32: 1e-5}  # by bits; two thirds of the digits, as a solve loses some
 _TIGHTEST = 45  # times eps, which compressors still reach
-_SOLVE_ERROR = 1e-6
-_BLOCKS, _SIDE, _ROWS = 4, 48, 4
+_SOLVE_ERROR = 1e-6  # the relative error that a solve should have by default
+_BLOCKS, _SIDE, _ROWS = 4, 48, 4  # under 10,000 entries, and four rows for the norm
 
 
 def loosest_tol(matrix: Matrix) -> float:
@@ -27,9 +27,11 @@ def default_tol(matrix: Matrix, order: Array) -> float:
     n, loosest, eps = len(order), loosest_tol(matrix), float(np.finfo(matrix.dtype).eps)
     if n <= _BLOCKS * _SIDE or not matrix.traits.cheap_entries:
         return loosest
-    lines = order[np.linspace(0, n - _SIDE, _BLOCKS).astype(np.intp)[:, None] + np.arange(_SIDE)]
-    values = np.array([linalg.singular_values(one) for one in matrix.blocks(lines, lines)], float)
-    least, rows = float(values[:, -1].min()), lines[:, _SIDE // 2]
+    indices = order[np.linspace(0, n - _SIDE, _BLOCKS).astype(np.intp)[:, None] + np.arange(_SIDE)]
+    values = np.array(
+        [linalg.singular_values(one) for one in matrix.blocks(indices, indices)], float
+    )
+    least, rows = float(values[:, -1].min()), indices[:, _SIDE // 2]
     if least <= linalg.Rounding.UNATTAINABLE * eps * values.max():  # there is no noise yet
         return loosest
     norm = linalg.norm(matrix.block(rows, slice(None))) * math.sqrt(n / _ROWS)
@@ -42,17 +44,17 @@ def without_peaks(matrix: Matrix) -> tuple[Matrix, Array | None]:
     diagonal = matrix.diagonal(by_blocks=True)
     if diagonal is None:
         return matrix, None
-    heavy, usual = heavy_entries(diagonal)
-    if not heavy.any():
+    is_huge, usual = huge_entries(diagonal)
+    if not is_huge.any():
         return matrix, None
 
     def block(rows: Array, cols: Array) -> Array:
-        values, places = matrix.block(rows, cols), np.flatnonzero(heavy[rows])
+        values, places = matrix.block(rows, cols), np.flatnonzero(is_huge[rows])
         down, across = np.nonzero(rows[places, None] == cols)
         values[places[down], across] = usual
         return values
 
-    cut = np.where(heavy, usual, diagonal).astype(matrix.dtype)
+    cut = np.where(is_huge, usual, diagonal).astype(matrix.dtype)
     view = Matrix.from_function(
         block, matrix.shape, dtype=matrix.dtype, diagonal=cut.copy, points=matrix.points
     )

@@ -15,7 +15,7 @@ from sublinalg.tasks._check import Check
 from sublinalg.tasks._solving import LowRankProblem, budget_complaint, settled_tol
 from sublinalg.tasks._task import Task
 
-_AlgorithmSpec: TypeAlias = str | Mapping[str, Any] | LRAAlgorithm | None
+AlgorithmSpec: TypeAlias = str | Mapping[str, Any] | LRAAlgorithm | None
 CheckSpec: TypeAlias = str | Mapping[str, Any] | ErrorEstimator | None
 
 _VALUE_TOL = Argument(
@@ -29,7 +29,7 @@ def approximate(
     rank: int | None = None,
     tol: float | None = None,
     value_tol: float | None = None,
-    algorithm: _AlgorithmSpec = None,
+    algorithm: AlgorithmSpec = None,
     check: CheckSpec = "auto",
     rng: Any = None,
     memory: int | str | None = None,
@@ -70,7 +70,7 @@ def cur(
     rank: int | None = None,
     tol: float | None = None,
     value_tol: float | None = None,
-    algorithm: _AlgorithmSpec = None,
+    algorithm: AlgorithmSpec = None,
     check: CheckSpec = "auto",
     rng: Any = None,
     memory: int | str | None = None,

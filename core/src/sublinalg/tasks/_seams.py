@@ -17,7 +17,7 @@ _PAIRS_PER_LEVEL = 4  # the block that they span has under 30,000 entries for a 
 
 
 class Seams:
-    """A short-ranged kernel has little else outside the leaves, and random lines pass them by."""
+    """A short-ranged kernel has little else outside the leaves, and random rows pass them by."""
 
     def __init__(self, matrix: Matrix, points: Array | None) -> None:
         self.matrix, self._points = matrix, points

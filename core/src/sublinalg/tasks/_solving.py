@@ -135,7 +135,7 @@ class LowRankProblem:
         return Solved(result, value_tol, budget, attrs.evolve(goal, check=None), self, check)
 
     def examine(self, check: Check, answer: LowRank) -> ErrorEstimate:
-        estimate = estimate_of(check, self.matrix, answer)
+        estimate = estimate_of(check, self.matrix, answer, self.tol)
         estimate = self._judged(check, estimate, answer, None, _values.limits(answer, estimate))
         if not isinstance(answer, CUR):
             check._on_svd = estimate

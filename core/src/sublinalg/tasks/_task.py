@@ -17,9 +17,9 @@ from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import as_matrix, opened
 from sublinalg._matrix.placement import for_task
 from sublinalg._matrix.reading import ReadOptions
-from sublinalg._runs.arguments import AUTO, RESERVED, Argument, is_auto, seed_from, streams
+from sublinalg._runs.arguments import AUTO, RESERVED, Argument, seed_from, streams
 from sublinalg.results import Result
-from sublinalg.tasks._check import Check, affords_pass, estimate_of, has_read_much
+from sublinalg.tasks._check import Check, affords_pass, chosen_check, estimate_of, has_read_much
 
 
 class Task(abc.ABC):
@@ -57,11 +57,11 @@ class Task(abc.ABC):
     goal: Any = None
     """What `solve` asked of the method, for the method's `remedy`."""
 
-    _RECORDS = True  # the lines that are read whole, for a sampled check
+    _RECORDS = True  # the rows and columns that are read whole, for a sampled check
     _input: Any = None
 
     def __init_subclass__(cls) -> None:
-        keys = [*cls.arguments, *[cls.method_key] * (cls.methods is not None)]
+        keys = [*cls.arguments] if cls.methods is None else [*cls.arguments, cls.method_key]
         flags = [(getattr(cls.arguments.get(key), "flag", None) or key) for key in keys]
         flags = [flag.replace("-", "_") for flag in flags]
         for name in (*keys, *flags):
@@ -92,7 +92,7 @@ class Task(abc.ABC):
         task.prepare(task._input)
         seed = seed_from(rng)
         method_rng, check_rng = streams(seed)
-        checker = task._chosen_check(check, check_rng)
+        checker = chosen_check(task, check, check_rng)
         answer = task.solve(checker, method_rng)
         estimate = None if checker is None else checker(answer)
         report = task._report(answer, checker, estimate, seed)
@@ -141,7 +141,7 @@ class Task(abc.ABC):
         By default that of `check.estimator`, if the answer is an `Approximation` of the matrix.
         """
         is_matrix = hasattr(answer, "block") or hasattr(answer, "matmat")
-        return estimate_of(check, self.matrix, answer) if is_matrix else None
+        return estimate_of(check, self.matrix, answer, self.given.get("tol")) if is_matrix else None
 
     def describe(self, answer: Any, estimate: Any) -> dict[str, Any]:
         """The fields of `result.report_type` that the driver does not know.
@@ -202,13 +202,6 @@ class Task(abc.ABC):
                 raise InputError(f"{key} and {rival} are both given. Keep one of the two.")
         given = {key: one.read(key, arguments.get(key)) for key, one in cls.arguments.items()}
         return cls(method, given, None if memory is None else parse_bytes(memory))
-
-    def _chosen_check(self, check: Any, rng: np.random.Generator) -> Check | None:
-        if check is None:
-            return None
-        if auto := is_auto(check):
-            check = self.full_check if self.affords_pass() else self.sampled_check
-        return Check(self, self.checks.resolve(check), auto, rng)
 
     def _warned(self, answer: Any, check: Check | None, report: Any) -> Any:
         if check is None or not (complaint := self.complaint(check, answer, report)):

@@ -15,8 +15,8 @@ from sublinalg.results._low_rank import LowRank
 _USUAL_ROUNDING, _MOST_ROUNDING = 2 * linalg.Rounding.NOISE, 2 * linalg.Rounding.LEAST
 _LEAST_KNOWN = _MOST_ROUNDING * float(np.finfo(float).eps)  # LAPACK's own values are no surer
 _LEAST_SHARE = 0.1  # of a value that the true one is taken to be, so that a ratio stays finite
-_STEP = 100  # from one line to the next; lines that fade gradually are a decay like any other
-_SAMPLED_SIDE = 64  # of the block that shows whether anything lies beside the dominant lines
+_STEP = 100  # from one norm to the next; columns that fade gradually are a usual decay
+_SAMPLED_SIDE = 64  # of the block that shows whether anything lies beside the dominant columns
 
 
 def limits(result: LowRank, estimate: ErrorEstimate) -> tuple[Array, Array] | None:
@@ -36,15 +36,15 @@ def limits(result: LowRank, estimate: ErrorEstimate) -> tuple[Array, Array] | No
     if claimed is None:
         return shifts, above
     # The check's own sums over the longer side have rounding errors too.
-    blur = max(_MOST_ROUNDING, math.sqrt(max(result.shape))) * float(np.finfo(result.dtype).eps)
-    shifts = np.maximum(shifts - blur * estimate.norm, 0)
+    rounding = max(_MOST_ROUNDING, math.sqrt(max(result.shape))) * float(np.finfo(result.dtype).eps)
+    shifts = np.maximum(shifts - rounding * estimate.norm, 0)
     return shifts, np.minimum(above, claimed + shifts)
 
 
 def rounding_scales(
     matrix: Matrix, result: LowRank, count: int, rng: np.random.Generator
 ) -> tuple[int, float]:
-    """If fewer than `count` lines dwarf all others: their number, and the norm of the others.
+    """If fewer than `count` rows or columns dwarf the rest: their number, and the rest's norm.
 
     Entries are rounded one by one. So a column of timestamps leaves the values that the other
     columns give well defined, though they are below the rounding level of the largest.
@@ -65,14 +65,14 @@ def rounding_scales(
         following = np.maximum(leading[1:], eps * values[0])  # smaller ones are not known
         steps = (leading[:-1] > _STEP * following) & (following <= dwarfed)
         if steps.any():
-            lines = int(steps.argmax()) + 1
-            rest = _norm_of_lines(matrix, axis, norms < leading[lines - 1], rng)
+            dominating = int(steps.argmax()) + 1
+            rest = _norm_of_chosen(matrix, axis, norms < leading[dominating - 1], rng)
             if 0 < rest < dwarfed:
-                return lines, rest
+                return dominating, rest
     return count, 0.0
 
 
-def _norm_of_lines(matrix: Matrix, axis: int, chosen: Array, rng: np.random.Generator) -> float:
+def _norm_of_chosen(matrix: Matrix, axis: int, chosen: Array, rng: np.random.Generator) -> float:
     """Roughly, the norm of the rows (axis 0) or columns that the mask has."""
     if not chosen.any():
         return 0.0
@@ -80,8 +80,8 @@ def _norm_of_lines(matrix: Matrix, axis: int, chosen: Array, rng: np.random.Gene
         probe = (rng.standard_normal(len(chosen)) * chosen).astype(matrix.dtype)
         return linalg.norm((matrix.matmat if axis else matrix.rmatmat)(probe))
     indices, others = np.flatnonzero(chosen), matrix.shape[1 - axis]
-    lines = rng.choice(indices, _SAMPLED_SIDE), rng.integers(others, size=_SAMPLED_SIDE)
-    block = matrix.block(*lines[:: -1 if axis else 1])
+    pair = rng.choice(indices, _SAMPLED_SIDE), rng.integers(others, size=_SAMPLED_SIDE)
+    block = matrix.block(*pair[:: -1 if axis else 1])
     return linalg.norm(block) * math.sqrt(len(indices) * others / block.size)
 
 
@@ -104,13 +104,13 @@ def judge(
     widest_eps = float(np.finfo(float).eps) if matrix.traits.cheap_entries else eps
     found, values = len(values), np.append(values, 0.0)[:count]
     below, above = below[: len(values)], above[: len(values)]
-    lines, rest = dominant
+    dominating, rest = dominant
     largest, norm = (np.full(len(values), size) for size in (values[:1].sum(), linalg.norm(values)))
-    norm[lines:] = rest
+    norm[dominating:] = rest
     floors = _MOST_ROUNDING * eps * norm
     met = tol is None or bool((np.maximum(below, above) <= np.maximum(tol * values, floors)).all())
-    if met and lines < len(values):
-        largest[lines:] = max(rest, largest[0] * widest_eps / eps)
+    if met and dominating < len(values):
+        largest[dominating:] = max(rest, largest[0] * widest_eps / eps)
     if len(values) > found and above[-1] <= floors[-1]:
         values, below, above, largest = (part[:-1] for part in (values, below, above, largest))
     rounding = max(_USUAL_ROUNDING * eps, _LEAST_KNOWN) * largest

@@ -231,7 +231,7 @@ def test_a_fast_decay_keeps_the_cross(noise, passes):
 @pytest.mark.parametrize("name", ["a.npy", "plain.h5", "chunked.h5"])
 @pytest.mark.parametrize("wide", [False, True])
 def test_a_file_takes_three_passes_and_is_never_held(name, wide, tmp_path, monkeypatch):
-    monkeypatch.setattr("sublinalg.passes.PANEL_ENTRIES", 2**17)
+    monkeypatch.setattr("sublinalg.passes.BLOCK_ENTRIES", 2**17)
     monkeypatch.setattr("sublinalg.sources._chunked._CALL_ENTRIES", 2**17)
     monkeypatch.setattr("sublinalg.sources._chunked._KEPT_BYTES", 0)
     dense = gaussian((15_000, 300)) / np.arange(1, 301) ** 0.3

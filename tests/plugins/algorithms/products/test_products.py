@@ -27,7 +27,7 @@ def compiled(monkeypatch):
     """Small matrices get the compiled loops too, on three threads."""
     monkeypatch.setattr(sla.threads, "available", lambda: 3)
     monkeypatch.setattr("sublinalg.sources._products._OFFERED_FROM", 1)
-    monkeypatch.setattr("sublinalg.passes.PANEL_ENTRIES", 2**14)
+    monkeypatch.setattr("sublinalg.passes.BLOCK_ENTRIES", 2**14)
     monkeypatch.setattr("sublinalg_adaptive._krylov._SMALL_BLOCK", 0)
     monkeypatch.setattr("sublinalg_adaptive._lanczos._SINGLE_FROM", 0)
     monkeypatch.setattr("sublinalg_adaptive._to_values._SINGLE_FROM", 0)

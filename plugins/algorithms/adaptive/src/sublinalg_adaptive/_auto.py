@@ -23,8 +23,8 @@ class Auto(Default):
     """The default: the method that suits the goal, the storage and the spectrum, with repair.
 
     Where the singular values fall fast, that is cross approximation, which reads
-    O((m + n) rank) entries; or one streamed sketch, for a file in which lines cost as much as a
-    pass. Tiny matrices get LAPACK's SVD.
+    O((m + n) rank) entries; or one streamed sketch, for a file in which a few columns cost
+    a pass. Tiny matrices get LAPACK's SVD.
 
     Otherwise a `rank` goes to the Gram route if the matrix is dense and has a short side, and to
     block Lanczos if not. A small random submatrix tells which case it is. Under a sampled check

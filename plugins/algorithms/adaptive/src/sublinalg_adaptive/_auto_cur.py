@@ -23,8 +23,8 @@ _PROBE_BLOCKS, _PROBES = 4, linalg.Aim.PROBES  # they halve the noise of one che
 class AutoCUR(Default):
     """The default of `cur`: the `auto` approximation, expressed through columns and rows.
 
-    LU pivoting on the approximation L's singular vectors orders the lines. The nucleus is
-    pinv(C) L pinv(R), which, unlike the intersection's inverse, is stable with no oversampling.
+    LU pivoting on the approximation L's singular vectors orders the rows and columns. The
+    middle factor is pinv(C) L pinv(R), which is stable even with no spare rows (Stewart 1999).
 
     For a `rank`, it takes exactly that many of each. For a `tol`, it takes the fewest that stay
     within it by a margin, and more, from a tighter approximation, while the check objects. Reads
@@ -37,11 +37,11 @@ class AutoCUR(Default):
     def approximate(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> CUR:
         auto = Auto(consider=self.consider)
         if goal.tol is None:
-            return _lines_of(auto.approximate(matrix, goal, rng), matrix, goal, None)
+            return _skeleton_of(auto.approximate(matrix, goal, rng), matrix, goal, None)
         if goal.check is None:
             start, share = _UNCHECKED
             inner = auto.approximate(matrix, attrs.evolve(goal, tol=start * goal.tol), rng)
-            return _lines_of(inner, matrix, goal, share * goal.tol)
+            return _skeleton_of(inner, matrix, goal, share * goal.tol)
 
         for start, shares in _RUNGS:
             inner = auto.approximate(matrix, attrs.evolve(goal, tol=start * goal.tol), rng)
@@ -49,7 +49,7 @@ class AutoCUR(Default):
             lost = estimate.error if estimate.unexplained is None else estimate.unexplained
             for share in shares:
                 spare = math.sqrt(max(share**2 - min(lost / goal.tol, 1) ** 2, 0))
-                result = _lines_of(inner, matrix, goal, spare * goal.tol or None)
+                result = _skeleton_of(inner, matrix, goal, spare * goal.tol or None)
                 # If the approximation itself falls short, no tighter one is to be had.
                 if result.rank == goal.rank or estimate.error > goal.tol:
                     return result
@@ -62,7 +62,7 @@ class AutoCUR(Default):
         return result
 
 
-def _lines_of(inner: LowRank, matrix: Matrix, goal: Goal, tol: float | None) -> CUR:
+def _skeleton_of(inner: LowRank, matrix: Matrix, goal: Goal, tol: float | None) -> CUR:
     return inner.to_cur(matrix, rank=goal.rank, tol=tol).found_by(inner.report.method)
 
 

@@ -17,7 +17,7 @@ from sublinalg_adaptive._survey import Survey, solve_both_sides
 _MOST_STEPS_PER_PROBE = 3
 _FAST_DECAY = 3  # a step or a round that divides the error by less shows a slow decay
 _CHEAP_SHARE = 1 / 16  # of the matrix's side: below this rank, a cross is far cheaper than a pass
-_MOST_REFIT_GAIN = 5
+_MOST_REFIT_GAIN = 5  # a refit divides the error by 2 to 3 as a rule, and hardly by more than this
 _MOST_SKEW = 1e-9  # a bound on the singular vectors' loss of orthogonality, which is near 1e-13
 
 
@@ -35,7 +35,8 @@ class AdaptiveCross:
 
     Reads about (k + 2 `block_size`) (m + n) entries and takes O((m + n) k^2) flops, for k terms
     before truncation. It misses what no probe touches, such as isolated entries, and where the
-    singular values decay slowly it needs k well above the final rank.
+    singular values decay slowly it needs k well above the final rank. See Bebendorf (2000) and Liu
+    et al. (2020).
     """
 
     sublinear: ClassVar[bool] = True
@@ -89,7 +90,7 @@ class Cross:
             aim = aim.tightened()
 
     def repair(self, aim: Aim, estimate: ErrorEstimate) -> None:
-        """Take pivots from the lines where a check found a large residual. `advance` follows."""
+        """Take pivots where a check found a large residual. `advance` follows."""
         needed = aim.needed(self._norm, self._values)
         self._interpolate_again()
         rank_before = self.rank
@@ -221,7 +222,7 @@ class Cross:
         self._survey = None
 
     def _interpolate_again(self) -> None:
-        """Undo the refit: elimination needs a residual that vanishes on the pivot lines."""
+        """Undo the refit: elimination needs a residual that vanishes at the pivots."""
         if self._values.size == 0:
             return
         left, right = self.left, self.right

@@ -9,7 +9,7 @@ import scipy.linalg
 from sublinalg import linalg
 from sublinalg.protocols import Array
 
-_PANEL = 16  # columns of LAPACK's workspace; the fastest for sides from 100 to 500
+_BLOCK_SIZE = 16  # columns of LAPACK's workspace; the fastest for sides from 100 to 500
 _MOST_SKEW = 1e-10  # inverse iteration leaves about 1e-15, unless it has failed on a cluster
 _LAPACK: Any = scipy.linalg.lapack
 
@@ -34,7 +34,7 @@ def all_values(lower: Array) -> tuple[Array, Callable[[int], Array]]:
         squares, whole = eigenpairs(lower, lower=True)
         return squares, lambda count: whole[:, :count]
     reflectors, diagonal, beside, scales, _ = _LAPACK.dsytrd(
-        lower, lower=True, lwork=_PANEL * size, overwrite_a=True
+        lower, lower=True, lwork=_BLOCK_SIZE * size, overwrite_a=True
     )
     squares = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, lapack_driver="sterf")[::-1]
     # The reflectors act on all rows but the first. Starting one entry later spares a copy of them,

@@ -29,7 +29,7 @@ class Entries:
 
 
 class Factor:
-    """U or V in A ~ U V^T. Its "lines" are the columns of A for U, and the rows of A for V."""
+    """U or V in A ~ U V^T. U grows by columns of A, and V by rows."""
 
     def __init__(self, matrix: Entries, axis: int, max_rank: int) -> None:
         self.matrix, self.axis, self.max_rank = matrix, axis, max_rank
@@ -42,17 +42,17 @@ class Factor:
         return self._storage[:, : len(self.pivots)]
 
     def read(self, indices: Array, out: Array) -> Array:
-        """Write the lines at these indices of the other factor to the columns of `out`."""
+        """Write those columns or rows of A to the columns of `out`."""
         if self.axis == 0:
             return self.matrix.block(slice(None), indices, out=out)
         return self.matrix.block(indices, slice(None), out=out.T).T
 
-    def deflate(self, lines: Array, coefficients: Array) -> None:
+    def deflate(self, block: Array, coefficients: Array) -> None:
         """Subtract the last terms of the approximation, one for each column of `coefficients`."""
         terms = self.array[:, len(self.pivots) - coefficients.shape[1] :]
-        linalg.subtract_product(lines, terms, coefficients.T)
+        linalg.subtract_product(block, terms, coefficients.T)
         # Zero in exact arithmetic; rounding must not get a pivot chosen twice.
-        lines[self.pivots] = 0
+        block[self.pivots] = 0
 
     def accept(self, pivots: Array) -> None:
         """Make the first spare columns part of the factor, one for each pivot."""

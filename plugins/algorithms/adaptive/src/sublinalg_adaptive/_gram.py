@@ -16,7 +16,7 @@ from sublinalg_adaptive._eigen import all_values
 from sublinalg_adaptive._krylov import leading_pairs
 from sublinalg_adaptive._lanczos import most_vectors
 from sublinalg_adaptive._leading import leading_vectors, require_in_range
-from sublinalg_adaptive._ritz import SPARE, Demand, Ritz, padded
+from sublinalg_adaptive._ritz import SPARE, Ritz, Tolerance, padded
 
 # In units of eps times the norm. A Gram matrix summed by bands was measured at 0.6 of that.
 GRAM_NOISE = 2
@@ -37,7 +37,8 @@ class Gram:
 
     Reads every entry twice, in bands, and takes n flops for each if n is the shorter side. It
     raises `InputError` if three n x n arrays exceed the memory budget, and for a sparse matrix, an
-    operator, or a store whose chunks are too long to give a band.
+    operator, or a store whose chunks are too long to give a band. See Golub and Van Loan (2013),
+    Section 8.6.
     """
 
     sublinear: ClassVar[bool] = False
@@ -73,7 +74,7 @@ class GramSolver:
     begun: Iterable[Array] | None = None
     """The bands of a pass that has been started already."""
 
-    def solve(self, locked: Array, demand: Demand, scale: float | None) -> Ritz:
+    def solve(self, locked: Array, tolerance: Tolerance, scale: float | None) -> Ritz:
         hooks.notify(hooks.Progress(stage="Gram matrix", rank=locked.shape[1]))
         size, noise = len(locked), 0.0
         if np.finfo(locked.dtype).bits == 32:
@@ -83,12 +84,12 @@ class GramSolver:
         with np.errstate(over="ignore"):
             diagonal = gram.diagonal().astype(locked.dtype)
         require_in_range(diagonal, unscaled=scale is None and locked.size == 0)
-        if size <= _DIRECT_SIZE + _DIRECT_SIZE_PER_VALUE * demand.count:
-            return _directly(gram, demand, noise)
+        if size <= _DIRECT_SIZE + _DIRECT_SIZE_PER_VALUE * tolerance.count:
+            return _directly(gram, tolerance, noise)
         return leading_pairs(
             functools.partial(_blas("hemm", "symm", gram), 1, gram, lower=True),
             locked.astype(gram.dtype),
-            demand,
+            tolerance,
             block=_BLOCK,
             most_vectors=size,
             rng=self.rng,
@@ -111,8 +112,8 @@ class GramSolver:
         C + 1 c, with c near its mean row, and only [C, 1] is squared in single precision.
         """
         (m, n), matrix = self.matrix.shape, self.matrix
-        lines = self.rng.integers(max(m, n), size=_CENTRE_ROWS)
-        rows = matrix.block(slice(None), lines).T if m < n else matrix.block(lines, slice(None))
+        indices = self.rng.integers(max(m, n), size=_CENTRE_ROWS)
+        rows = matrix.block(slice(None), indices).T if m < n else matrix.block(indices, slice(None))
         centre = rows.mean(axis=0)
         whole = self._summed(functools.partial(_centred_gram, centre, dtype))
         require_in_range(whole.diagonal(), unscaled=False)
@@ -125,13 +126,13 @@ class GramSolver:
         return update(1, sums, centre.conj(), a=gram, lower=True, overwrite_a=True), noise
 
 
-def _directly(gram: Array, demand: Demand, noise: float) -> Ritz:
+def _directly(gram: Array, tolerance: Tolerance, noise: float) -> Ritz:
     squares, vectors = all_values(gram)
     return Ritz(
-        squares=padded(squares, demand.count + SPARE + 1),
+        squares=padded(squares, tolerance.count + SPARE + 1),
         vectors=vectors,
         available=len(gram),
-        errors=np.zeros(demand.count),
+        errors=np.zeros(tolerance.count),
         noise=max(noise, Rounding.NOISE * float(np.finfo(float).eps) * squares[0]),
     )
 

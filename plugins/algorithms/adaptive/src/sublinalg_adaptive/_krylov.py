@@ -13,7 +13,7 @@ from sublinalg import AlgorithmFailure, hooks, linalg, passes
 from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array
 from sublinalg_adaptive._eigen import eigenpairs
-from sublinalg_adaptive._ritz import SPARE, Convergence, Demand, Ritz, padded, window
+from sublinalg_adaptive._ritz import SPARE, Convergence, Ritz, Tolerance, padded, window
 
 Operator: TypeAlias = Callable[[Array], Array]
 
@@ -30,7 +30,7 @@ _MOST_ROUNDS = 20  # of orthogonalization; it takes two, or four if directions a
 def leading_pairs(
     operator: Operator,
     locked: Array,
-    demand: Demand,
+    tolerance: Tolerance,
     *,
     block: int,
     most_vectors: int,
@@ -38,27 +38,29 @@ def leading_pairs(
     noise: float = 0.0,
     context: Callable[[], AbstractContextManager[object]] = nullcontext,
 ) -> Ritz:
-    """The pairs that `demand` asks for, orthogonal to the columns of `locked` and in their dtype.
+    """The pairs to `tolerance`, orthogonal to the columns of `locked` and in their dtype.
 
     `noise` is the norm of any errors in the operator, beyond those of applying it. The steps are
     taken within `context()`.
     """
     while True:
-        wanted = max(_VECTORS_PER_VALUE * demand.count, demand.count + _STEPS_PER_CYCLE * block)
-        capacity = max(min(wanted, most_vectors), demand.count + SPARE + 2 * block)
+        wanted = max(
+            _VECTORS_PER_VALUE * tolerance.count, tolerance.count + _STEPS_PER_CYCLE * block
+        )
+        capacity = max(min(wanted, most_vectors), tolerance.count + SPARE + 2 * block)
         with context():
             basis = _Basis(operator, locked, block, capacity, rng)
-            ritz = _converge(basis, demand, noise)
+            ritz = _converge(basis, tolerance, noise)
         if ritz is not None:
             return ritz
         del basis
         # A value is repeated more often than the block is wide. No wanted one can outnumber this.
-        block = min(4 * block, demand.count + demand.count // 7 + 2)
+        block = min(4 * block, tolerance.count + tolerance.count // 7 + 2)
 
 
-def _converge(basis: "_Basis", demand: Demand, noise: float) -> Ritz | None:
+def _converge(basis: "_Basis", tolerance: Tolerance, noise: float) -> Ritz | None:
     """None if the block proves too narrow."""
-    count = demand.count
+    count = tolerance.count
     due = int(_LEAST_VECTORS_PER_VALUE * count / basis.block)
     review, earlier, stalled = _PATIENCE, math.inf, False
     while True:
@@ -69,31 +71,35 @@ def _converge(basis: "_Basis", demand: Demand, noise: float) -> Ritz | None:
             continue
         squares, coordinates, residuals = basis.rayleigh_ritz()
         # The first product also keeps the rounding of the larger values that were taken out.
-        removed = demand.floor / (Rounding.NOISE * demand.eps) * math.sqrt(squares[0])
-        blur = max(noise, basis.eps * max(Rounding.NOISE * squares[0], removed))
-        if early and squares[-2:].max() > blur:
+        removed = tolerance.floor / (Rounding.NOISE * tolerance.eps) * math.sqrt(squares[0])
+        rounding = max(noise, basis.eps * max(Rounding.NOISE * squares[0], removed))
+        if early and squares[-2:].max() > rounding:
             continue
         squares = padded(squares, count + SPARE + 1)
         # Smaller residuals than the operator's own errors would mean nothing.
-        state = basis.convergence(squares, residuals * (residuals > blur), count, blur)
-        allowed = demand.allowed(squares)
+        state = basis.convergence(
+            squares, np.where(residuals > rounding, residuals, 0), count, rounding
+        )
+        allowed = tolerance.allowed(squares)
         least = max(basis.eps**2 * squares[0], float(np.finfo(float).tiny))
-        needed = np.maximum(np.minimum(allowed, demand.harmless(squares, blur) / count), least)
+        needed = np.maximum(
+            np.minimum(allowed, tolerance.harmless(squares, rounding) / count), least
+        )
         excess = float(np.max(state.errors / needed))
         hooks.notify(hooks.Progress(stage="Lanczos iteration", rank=basis.size))
-        if excess <= 1 and (state.displaced > allowed + blur).any():
+        if excess <= 1 and (state.displaced > allowed + rounding).any():
             return None
         if basis.steps >= review:
             stalled = linalg.norm(residuals[:count]) > earlier / 2
             review, earlier = basis.steps + _PATIENCE, linalg.norm(residuals[:count])
         if excess <= 1 or stalled:
-            state = basis.convergence(squares, residuals, count, blur)
+            state = basis.convergence(squares, residuals, count, rounding)
             return Ritz(
                 squares=squares,
                 vectors=functools.partial(basis.combined, coordinates),
                 available=basis.size,
                 errors=state.errors + state.displaced,
-                noise=blur,
+                noise=rounding,
                 crowded=state.crowded,
                 stalled=excess > 1,
             )

@@ -10,7 +10,7 @@ from sublinalg import LowRank, Matrix, options, passes
 from sublinalg.protocols import Array, Goal
 from sublinalg_adaptive._krylov import leading_pairs
 from sublinalg_adaptive._leading import leading_vectors, require_in_range
-from sublinalg_adaptive._ritz import SPARE, Demand, Ritz
+from sublinalg_adaptive._ritz import SPARE, Ritz, Tolerance
 
 BLOCK = 16  # so many vectors cost an array or a sparse matrix little more than one does
 _OPERATOR_BLOCK = 8  # an operator may pay for each vector, and narrow blocks need fewer in all
@@ -29,9 +29,10 @@ class Lanczos:
     found in a further round, with the larger ones taken out.
 
     Needs products only, and a basis of up to 6 `rank` + 320 vectors of the shorter side, or fewer
-    to fit the budget. On real data it multiplies 3 to 5 times `rank` vectors by A and by A^H, in
-    10 to 30 steps. Where thousands of values crowd at the top, as for a second difference, it stops
-    once 200 steps fail to halve the residuals, and reports the error.
+    to fit the budget. On real data it multiplies 3 to 5 times `rank` vectors by A and by A^H, in 10
+    to 30 steps. Where thousands of values crowd at the top, as for a second difference, it stops
+    once 200 steps fail to halve the residuals, and reports the error. See Golub and Underwood
+    (1977) and Wu and Simon (2000).
     """
 
     sublinear: ClassVar[bool] = False
@@ -60,7 +61,7 @@ class LanczosSolver:
         loose = (self.goal.value_tol or 1) >= _LEAST_SINGLE_TOL
         return loose and (pays or np.finfo(matrix.dtype).bits == 32)
 
-    def solve(self, locked: Array, demand: Demand, scale: float | None) -> Ritz:
+    def solve(self, locked: Array, tolerance: Tolerance, scale: float | None) -> Ritz:
         unscaled = scale is None and locked.size == 0
 
         def operator(block: Array) -> Array:
@@ -73,8 +74,8 @@ class LanczosSolver:
         return leading_pairs(
             operator,
             locked,
-            demand,
-            block=self.block_size or self._block(demand.count),
+            tolerance,
+            block=self.block_size or self._block(tolerance.count),
             most_vectors=most_vectors(self.matrix, self.goal, locked),
             rng=self.rng,
             context=lambda: passes.iterating(self.matrix),

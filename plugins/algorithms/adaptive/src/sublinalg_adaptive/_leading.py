@@ -17,7 +17,7 @@ from sublinalg import LowRank, Matrix, linalg, passes
 from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array, Goal, default_value_tol
 from sublinalg_adaptive._krylov import project_out
-from sublinalg_adaptive._ritz import SPARE, Demand, Ritz, padded, second_order
+from sublinalg_adaptive._ritz import SPARE, Ritz, Tolerance, padded, second_order
 
 # The check estimates the tail from a few probes. If the squares fall by this much over the spare
 # vectors, few terms make up the tail, and it needs them to be precise.
@@ -43,7 +43,7 @@ class Solver(Protocol):
     def single(self) -> bool:
         """Whether single precision is worth a try."""
 
-    def solve(self, locked: Array, demand: Demand, scale: float | None) -> Ritz:
+    def solve(self, locked: Array, tolerance: Tolerance, scale: float | None) -> Ritz:
         """For `scale` B without the vectors `locked`, in their dtype; or raise `OutOfRange`."""
 
 
@@ -131,7 +131,7 @@ def _descend(
     single = np.dtype(np.complex64 if double.kind == "c" else np.float32)
     plain = scale is None and floor is None
     locked = np.zeros((min(matrix.shape), 0), single if solver.single and plain else double)
-    demand = Demand(
+    tolerance = Tolerance(
         count=goal.fixed_rank(solver.name),
         value_tol=goal.value_tol or default_value_tol(matrix.dtype),
         eps=float(np.finfo(matrix.dtype if floor is None else double).eps),
@@ -139,17 +139,17 @@ def _descend(
     )
     records = []
     while True:
-        ritz = solver.solve(locked, demand, scale)
-        width, trusted, rough = _assess(ritz, demand)
-        done = trusted == demand.count or ritz.stalled
+        ritz = solver.solve(locked, tolerance, scale)
+        width, trusted, rough = _assess(ritz, tolerance)
+        done = trusted == tolerance.count or ritz.stalled
         if locked.dtype != double and not ritz.stalled and (rough or ritz.crowded or not done):
             locked = locked.astype(double)
             del ritz
             continue
-        taken = demand.count if done else trusted
+        taken = tolerance.count if done else trusted
         parts = ritz.squares, ritz.errors, np.full(taken, ritz.noise), ritz.gaps(width)
         records.append([part[:taken] for part in parts])
-        least = demand.least_error(ritz.squares) if floor is None else demand.floor
+        least = tolerance.least_error(ritz.squares) if floor is None else tolerance.floor
         if done and not rough:
             found = ritz.vectors(width)
             locked = np.hstack([locked, found]) if locked.size else found
@@ -159,7 +159,7 @@ def _descend(
         del ritz  # and its basis
         if done:
             break
-        demand = attrs.evolve(demand, count=demand.count - taken, floor=least)
+        tolerance = attrs.evolve(tolerance, count=tolerance.count - taken, floor=least)
     squares, shortfalls, noise, gaps = map(np.concatenate, zip(*records, strict=True))
     vectors = locked.astype(matrix.dtype if floor is None else double, copy=False)
     return Leading(
@@ -175,9 +175,9 @@ def _descend(
     )
 
 
-def _assess(ritz: Ritz, demand: Demand) -> tuple[int, int, bool]:
+def _assess(ritz: Ritz, tolerance: Tolerance) -> tuple[int, int, bool]:
     """The vectors to keep; how many values rounding has spared; whether it shows in the tail."""
-    squares, count, allowed = ritz.squares, demand.count, demand.allowed(ritz.squares)
+    squares, count, allowed = ritz.squares, tolerance.count, tolerance.allowed(ritz.squares)
     widths = range(count, min(max(ritz.available, count), count + SPARE) + 1)
     enough = (width for width in widths if (ritz.rounding(width) <= allowed).all())
     steep = squares[count] > _STEEP_TAIL * squares[count + SPARE]
@@ -186,9 +186,10 @@ def _assess(ritz: Ritz, demand: Demand) -> tuple[int, int, bool]:
     # An iteration stops at the operator's noise, however large the errors are by then.
     trusted = int(np.logical_and.accumulate(np.maximum(rounding, ritz.errors) <= allowed).sum())
     unseen = (
-        demand.harmless(squares, ritz.noise) + (Rounding.LEAST * demand.eps) ** 2 * squares.sum()
+        tolerance.harmless(squares, ritz.noise)
+        + (Rounding.LEAST * tolerance.eps) ** 2 * squares.sum()
     )
-    rough = rounding.sum() > unseen + count * demand.floor**2
+    rough = rounding.sum() > unseen + count * tolerance.floor**2
     return width, max(trusted, 1), bool(rough) and not ritz.stalled
 
 

@@ -10,11 +10,11 @@ from sublinalg import linalg
 from sublinalg.protocols import Array
 from sublinalg_adaptive._factor import Factor
 
-_PANEL_ROWS = 4096
+_BAND_ROWS = 4096  # with 16 columns of doubles, they stay in cache
 
 
 class Probe:
-    """A few weighted lines of the residual along one factor: a sketch that is kept up to date."""
+    """A few weighted rows or columns of the residual: a sketch that is kept up to date."""
 
     def __init__(self, along: Factor, across: Factor, indices: Array, weights: Array) -> None:
         self.along, self.across, self.indices = along, across, indices
@@ -63,7 +63,7 @@ class Probe:
 
         first = _move_to_front(first, kept)
         _divide(first, upper)
-        # Equal but for rounding, which small pivots magnify; this keeps the pivot lines exact.
+        # Equal but for rounding, which small pivots magnify; this keeps the pivot rows exact.
         first[pivots] = lower
         _divide(second, lower.T)
         across.accept(pivots)
@@ -78,26 +78,26 @@ class Probe:
         return coefficients
 
 
-def _pivots(lines: Array, floor: float, most: int) -> tuple[Array, Array, Array, Array]:
+def _pivots(block: Array, floor: float, most: int) -> tuple[Array, Array, Array, Array]:
     """Rows, columns and LU factors of a well-chosen square submatrix, down to pivots at `floor`."""
-    rows = linalg.pivot_rows(lines)
-    triangle, cols = scipy.linalg.qr(lines[rows], mode="r", pivoting=True)
+    rows = linalg.pivot_rows(block)
+    triangle, cols = scipy.linalg.qr(block[rows], mode="r", pivoting=True)
     sizes = np.abs(triangle.diagonal()).astype(np.float64)
-    limits = np.finfo(lines.dtype)
+    limits = np.finfo(block.dtype)
     floor = max(floor, 8 * float(limits.eps) * sizes[0], float(limits.tiny))
     cols = cols[: min(int(np.count_nonzero(sizes > floor)), most)]
     if cols.size == 0:
         return cols, cols, triangle[:0, :0], triangle[:0, :0]
-    positions, lower, upper = scipy.linalg.lu(lines[np.ix_(rows, cols)], p_indices=True)
+    positions, lower, upper = scipy.linalg.lu(block[np.ix_(rows, cols)], p_indices=True)
     return rows[np.argsort(positions)[: len(cols)]], cols, lower[: len(cols)], upper
 
 
-def _move_to_front(lines: Array, cols: Array) -> Array:
-    """`lines[:, cols]`, written over `lines` a cache-sized panel at a time."""
-    for start in range(0, len(lines), _PANEL_ROWS):
-        panel = lines[start : start + _PANEL_ROWS].T
-        panel[: len(cols)] = panel[cols]
-    return lines[:, : len(cols)]
+def _move_to_front(block: Array, cols: Array) -> Array:
+    """`block[:, cols]`, written over `block` a cache-sized band at a time."""
+    for start in range(0, len(block), _BAND_ROWS):
+        band = block[start : start + _BAND_ROWS].T
+        band[: len(cols)] = band[cols]
+    return block[:, : len(cols)]
 
 
 def _divide(target: Array, upper: Array) -> None:

@@ -11,7 +11,7 @@ from sublinalg_adaptive._cross import Cross
 from sublinalg_adaptive._stream import Stream
 from sublinalg_adaptive._subspace import Subspace
 
-MOST_REPAIRS = 8
+MOST_REPAIRS = 8  # each costs a check; errors that outlast them are not in a few places
 # Where passes are cheap, a matrix that the cross keeps missing is better served by them.
 CROSS_REPAIRS_BEFORE_PASSES = 2
 

@@ -23,7 +23,7 @@ _APART = 10  # in a smooth spectrum, twice as many values take 2 to 4 times the 
 
 
 @attrs.frozen(kw_only=True)
-class Demand:
+class Tolerance:
     """The leading `count` singular values, each to `value_tol` or to rounding."""
 
     count: int

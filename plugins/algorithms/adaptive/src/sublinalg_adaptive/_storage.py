@@ -7,7 +7,7 @@ from sublinalg.protocols import Goal
 from sublinalg_adaptive._aim import Aim
 from sublinalg_adaptive._cross import AdaptiveCross
 
-THIN = 32  # with no more lines than this, probing would read them all anyway
+THIN = 32  # with no more columns than this, probing would read them all anyway
 _DENSE_SVD_WORK = 2**21  # a few milliseconds
 _MOST_CROSS_PASSES = 2  # what a streamed sketch and its check take
 
@@ -37,8 +37,8 @@ def is_streamed(matrix: Matrix, aim: Aim) -> bool:
     if not matrix.traits.stored:
         return False
     block, side = AdaptiveCross().block_size, math.isqrt(sum(matrix.shape))
-    lines = (aim.rank or block) + 2 * block
-    return lines * _line_pair_cost(matrix) + matrix.share_read(side, side) >= 1
+    count = (aim.rank or block) + 2 * block
+    return count * _row_and_column_cost(matrix) + matrix.share_read(side, side) >= 1
 
 
 def fits(matrix: Matrix, goal: Goal) -> bool:
@@ -47,12 +47,12 @@ def fits(matrix: Matrix, goal: Goal) -> bool:
 
 
 def most_cross_reads(matrix: Matrix) -> float:
-    """The count at which a cross's lines have cost a store what a streamed method would."""
-    lines = _MOST_CROSS_PASSES / _line_pair_cost(matrix)
-    return matrix.entries_read + min(lines * sum(matrix.shape), math.prod(matrix.shape))
+    """The count at which a cross's blocks have cost a store what a streamed method would."""
+    count = _MOST_CROSS_PASSES / _row_and_column_cost(matrix)
+    return matrix.entries_read + min(count * sum(matrix.shape), math.prod(matrix.shape))
 
 
-def _line_pair_cost(matrix: Matrix) -> float:
+def _row_and_column_cost(matrix: Matrix) -> float:
     """The share of a pass that a row and a column cost, when read in the cross's blocks."""
     (m, n), block = matrix.shape, AdaptiveCross().block_size
     return (matrix.share_read(block, n) + matrix.share_read(m, block)) / block

@@ -10,7 +10,7 @@ from sublinalg.protocols import Array
 from sublinalg_adaptive._aim import Aim
 from sublinalg_adaptive.stopping import suffices
 
-_ROW_SKETCH_FACTOR, _NONZEROS = 4, 4
+_ROW_SKETCH_FACTOR, _NONZEROS = 4, 4  # the fit then adds a third to the squared error
 # Without a rank, the width is a guess: generous, since a further pass costs more.
 _LEAST_GUESS, _LARGEST_GUESS, _GUESSED_ENTRIES = 64, 128, 2**25
 
@@ -25,9 +25,10 @@ class Stream:
     """Q X, where Q spans A G and X solves (S Q) X = S A by least squares.
 
     G is Gaussian and S is a sparse sign matrix of four times as many rows, so one pass over the
-    entries gives both sketches. Further Gaussian columns, kept out of the fit, give its error.
-    That is within a small factor of the best error at half the width; where the singular values
-    decay slowly this is not enough, and subspace iteration has to go on from here.
+    entries gives both sketches. Further Gaussian columns, kept out of the fit, give its error. That
+    is within a small factor of the best error at half the width; where the singular values decay
+    slowly this is not enough, and subspace iteration has to go on from here. See Tropp et al.
+    (2017).
     """
 
     name = "streamed-sketch"

@@ -24,8 +24,8 @@ class SubspaceIteration:
     error is well below the goal, or else when the basis exceeds the rank by `oversampling` and
     another pass gains less than 0.25% in error.
 
-    Needs products only, and reads every entry once a pass: 2 to 10 passes as a rule. Its result
-    is near optimal for any spectrum.
+    Needs products only, and reads every entry once a pass: 2 to 10 passes as a rule. Its result is
+    near optimal for any spectrum. See Halko et al. (2011).
     """
 
     sublinear: ClassVar[bool] = False

@@ -8,7 +8,7 @@ from sublinalg import linalg
 from sublinalg.protocols import Array
 from sublinalg_adaptive._factor import Factor
 
-_LINES_PER_TERM = 4
+_ROWS_PER_TERM = 4  # 16 entries for each unknown, so that the refit does not fit noise
 
 
 class Survey:
@@ -16,13 +16,13 @@ class Survey:
 
     Interpolation magnifies what the factors miss, and most of that error lies in their own span,
     where a fit to many more entries than terms removes it: by a factor of 2 to 3 as a rule. The
-    submatrix is also a finer net than whole lines are for an error confined to a small patch, as
+    submatrix is also a finer net than whole rows are for an error confined to a small patch, as
     between the pivots of a kernel that is not smooth.
     """
 
     def __init__(self, left: Factor, right: Factor, rng: np.random.Generator) -> None:
         self.rank = len(left.pivots)
-        count = max(math.isqrt(left.size + right.size), _LINES_PER_TERM * self.rank)
+        count = max(math.isqrt(left.size + right.size), _ROWS_PER_TERM * self.rank)
         (rows, row_scales), (cols, col_scales) = (_sample(f, count, rng) for f in (left, right))
         u, v = left.array[rows] * row_scales, right.array[cols] * col_scales
         residual = left.matrix.block(rows, cols)

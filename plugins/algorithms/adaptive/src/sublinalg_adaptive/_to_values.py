@@ -12,11 +12,11 @@ from sublinalg import LowRank, Matrix, as_matrix, linalg, passes
 from sublinalg.protocols import Array, Goal
 from sublinalg_adaptive._aim import LEAST_PROGRESS, Aim
 from sublinalg_adaptive._cross import AdaptiveCross, Cross
-from sublinalg_adaptive._glance import Glance
 from sublinalg_adaptive._gram import GRAM_NOISE, GramSolver, gram_fits
 from sublinalg_adaptive._lanczos import LanczosSolver
 from sublinalg_adaptive._leading import Solver, leading_vectors, projection
 from sublinalg_adaptive._repair import CROSS_REPAIRS_BEFORE_PASSES, MOST_REPAIRS, worth_repairing
+from sublinalg_adaptive._sampled_spectrum import SampledSpectrum
 from sublinalg_adaptive._storage import (
     by_products,
     dense_svd,
@@ -35,7 +35,7 @@ _LANCZOS_FLOPS, _LANCZOS_FLOPS_PER_VALUE = 400, 24
 _LARGEST_STREAMED_GRAM, _LARGEST_SENT_GRAM = 4096, 2048
 _SINGLE_FROM = 2**30  # flops; for less, converting and testing cost what single precision saves
 _USUAL_GAP = 0.2  # on real spectra, from the last wanted square to the first that is not kept
-_FLOOR_MARGIN = 8
+_FLOOR_MARGIN = 8  # below the check's rounding level, so that the next check agrees
 
 
 def to_values(matrix: Matrix, goal: Goal, rng: np.random.Generator) -> LowRank:
@@ -47,14 +47,14 @@ def to_values(matrix: Matrix, goal: Goal, rng: np.random.Generator) -> LowRank:
 
 
 def solver_for(
-    matrix: Matrix, goal: Goal, rng: np.random.Generator, glance: Glance | None = None
+    matrix: Matrix, goal: Goal, rng: np.random.Generator, spectrum: SampledSpectrum | None = None
 ) -> Solver:
     if not _gram_suits(matrix, goal):
         return LanczosSolver(matrix, goal, rng)
     assert goal.rank is not None
     assert goal.value_tol is not None
     large = matrix.traits.held and math.prod(matrix.shape) * min(matrix.shape) > _SINGLE_FROM
-    spread = glance.spread(goal.rank) if large and glance else 0.0
+    spread = spectrum.spread(goal.rank) if large and spectrum else 0.0
     noise = GRAM_NOISE * float(np.finfo(np.float32).eps)
     single = noise**2 <= goal.value_tol * _USUAL_GAP * spread**4
     return GramSolver(matrix, goal, rng, single)
@@ -78,7 +78,7 @@ class _Policy:
         assert goal.value_tol is not None
         self.matrix, self.goal, self.aim, self.rng = matrix, goal, aim, rng
         self.rank, self.value_tol = goal.rank, goal.value_tol
-        self.glance: Glance | None = None
+        self.spectrum: SampledSpectrum | None = None
         self.begun: itertools.chain[tuple[slice, Array]] | None = None
 
     @property
@@ -96,8 +96,8 @@ class _Policy:
         if is_tiny(matrix, self.aim):
             return self._accepted(dense_svd(matrix, self.aim))
         if not self.skipping:
-            self.glance = Glance.at(matrix, self.rank, self.rng)
-            if not (self.glance and self.glance.falls_fast(self.rank, self.value_tol)):
+            self.spectrum = SampledSpectrum.at(matrix, self.rank, self.rng)
+            if not (self.spectrum and self.spectrum.falls_fast(self.rank, self.value_tol)):
                 return None
         return self._by_cross()
 
@@ -107,7 +107,7 @@ class _Policy:
         dear = not (matrix.traits.resident or by_products(matrix))
         if dear and not streams and fits(matrix, goal):
             matrix = as_matrix(matrix.to_dense())
-        solver = solver_for(matrix, goal, self.rng, self.glance)
+        solver = solver_for(matrix, goal, self.rng, self.spectrum)
         if isinstance(solver, GramSolver) and self.begun is not None:
             solver.begun = (band for _, band in self.begun)
         leading = leading_vectors(matrix, goal, solver, self.rng)
@@ -125,9 +125,9 @@ class _Policy:
         matrix, banded = self.matrix, passes.has_bands(self.matrix)
         pieces = passes.bands(matrix) if banded else matrix.tiles()
         first: Any = next(pieces)
-        glance = Glance.into(first[-1], self.rank, self.rng)
+        spectrum = SampledSpectrum.into(first[-1], self.rank, self.rng)
         whole: itertools.chain[Any] = itertools.chain([first], pieces)
-        fast = glance.falls_fast(self.rank, self.value_tol) if glance else None
+        fast = spectrum.falls_fast(self.rank, self.value_tol) if spectrum else None
         if not fast and (fast is not None or _gram_suits(matrix, self.goal)):
             self.begun = whole if banded else None
             return None

@@ -29,7 +29,8 @@ class FullCheck:
 
     Reads all m n entries once; an operator is probed from both sides. In the worst case, an error
     of rank one, the estimate is chi-squared with p degrees of freedom: at p = 12 it is under half
-    the truth with probability 0.005, and under a third with probability 7e-5.
+    the truth with probability 0.005, and under a third with probability 7e-5. See Halko et al.
+    (2011), Section 4.3.
     """
 
     sublinear: ClassVar[bool] = False

@@ -20,11 +20,11 @@ from sublinalg_checks._verdict import (
     worst_first,
 )
 
-_SAMPLES = linalg.Aim.PROBES  # as many lines as the full check has probes
-_MOST_DRAWS = 8  # about 100 lines, which meet a patch of 5% of the rows 99 times in 100
+_SAMPLES = linalg.Aim.PROBES  # as many rows as the full check has probes
+_MOST_DRAWS = 8  # about 100 rows, which meet a patch of 5% of the rows 99 times in 100
 _GUIDE_TERMS = 4  # one vector alone has zeros where the error need not
-_FAINTNESS_PROBES = 3  # one alone makes a line look faint by chance
-_NET_LINES_PER_TERM = 4  # so that the submatrix is far from one that the factors could interpolate
+_FAINTNESS_PROBES = 3  # one alone makes a row look faint by chance
+_NET_ROWS_PER_TERM = 4  # so that the submatrix is far from one that the factors could interpolate
 # E v moves a value only as far as it points along u: by up to 0.4 of its length on kernels and on
 # noise, and by 0.1 as a rule. Even if all of it did, the estimate would be over a third of that.
 # The share rises to 1 for a term that is all error.
@@ -40,8 +40,8 @@ class SampledCheck:
     where the approximation's last singular vectors are large; the first and last fresh indices
     are always among them. A random submatrix of side max(sqrt(2 (m + n)), 4 rank) catches
     smaller patches. Each of the three gives an unbiased estimate of the squared error, and the
-    largest counts. The fit's own lines are covered too, where the samples cross them and where
-    they cross each other; so are the sqrt(m + n) lines in which the approximation is faintest,
+    largest counts. The fit's own rows are covered too, where the samples cross them and where
+    they cross each other; so are the sqrt(m + n) rows in which the approximation is faintest,
     which is where outliers hide, and the diagonal if it is cheap.
     After an all-zero sample, up to 7 more are drawn.
 
@@ -61,7 +61,7 @@ class SampledCheck:
     def estimate(
         self, matrix: Matrix, approximation: Approximation, rng: np.random.Generator
     ) -> ErrorEstimate:
-        # A fit that read most lines leaves too few fresh ones; then all count as fresh.
+        # A fit that read most rows leaves too few fresh ones; then all count as fresh.
         used = [
             seen if 2 * len(seen) < size else seen[:0]
             for seen, size in zip(matrix.seen, matrix.shape, strict=True)
@@ -119,10 +119,10 @@ class SampledCheck:
 def _likely_shifts(
     shifts: Array, approximation: Any, side: int, used: Array, undrawn: float, norm: float
 ) -> Array:
-    """From those that the fresh lines show, and the error `undrawn` in the `used` ones."""
+    """From those that the fresh rows show, and the error `undrawn` in the `used` ones."""
     u, values, vh = approximation.svd(copy=False)
     if shifts.max(initial=0) <= linalg.Rounding.USUAL * np.finfo(values.dtype).eps * norm:
-        return shifts  # it is a projection, and so moves nothing in the other lines either
+        return shifts  # it is a projection, and so moves nothing in the other rows either
     # Those move a value by as much as its vector lies in them.
     shifts = np.hypot(shifts, undrawn * linalg.column_norms((u, vh.T)[side][used]))
     share = _ALIGNMENT + (1 - _ALIGNMENT) * shifts / np.maximum(values, shifts + _TINY)
@@ -153,9 +153,9 @@ def _diagonal(matrix: Matrix, approximation: Approximation) -> tuple[Array, Arra
 def _faintest(
     matrix: Matrix, axis: int, product: Callable[[Array], Array], rng: np.random.Generator
 ) -> Array:
-    """The inner lines in which the approximation is smallest, as its `product` shows them.
+    """The inner indices at which the approximation is smallest, as its `product` shows them.
 
-    An outlying point of a kernel matrix meets little but itself, so the fit sees a line of zeros.
+    An outlying point of a kernel matrix meets little but itself, so the fit sees a zero row.
     """
     count = min(math.isqrt(sum(matrix.shape)), matrix.shape[axis] // 16)
     if count == 0:
@@ -174,7 +174,7 @@ def _submatrix(
 ) -> tuple[Array, Array, Array]:
     """The `Norms` of fresh rows at fresh columns, from a submatrix; its columns; their errors."""
     rank = approximation.rank if has_svd(approximation) else 0
-    count = max(math.isqrt(2 * sum(matrix.shape)), _NET_LINES_PER_TERM * rank)
+    count = max(math.isqrt(2 * sum(matrix.shape)), _NET_ROWS_PER_TERM * rank)
     (rows, row_weights), (cols, col_weights) = (
         linalg.stratified_sample(size, min(count, size // 3), rng, exclude=seen)
         for size, seen in zip(matrix.shape, used, strict=True)
@@ -213,26 +213,24 @@ class _Sample:
         self.indices, weights = linalg.stratified_sample(
             matrix.shape[axis], count, rng, exclude=used[axis], guide=guide
         )
-        lines = self._lines(matrix, slice(None))
+        block = self._read(matrix, slice(None))
         crossed = used[1 - axis]
         scales = np.sqrt(weights)[:, None]
         at_used = reduce_to_residual(
-            lines[crossed], approximation, lambda part: self._lines(part, crossed)
+            block[crossed], approximation, lambda part: self._read(part, crossed)
         )
-        whole = reduce_to_residual(
-            lines, approximation, lambda part: self._lines(part, slice(None))
-        )
+        whole = reduce_to_residual(block, approximation, lambda part: self._read(part, slice(None)))
         self.whole = linalg.column_norms(whole.T * scales)
         self.at_used = linalg.column_norms(at_used.T * scales)
-        """Likewise, but only where the sample crosses the used lines of the other axis."""
+        """Likewise, but only where the sample crosses the used indices of the other axis."""
         self.sizes = whole[-1] * scales[:, 0]
-        """Each line's share of the unexplained error."""
+        """Each row's or column's share of the unexplained error."""
         self.shifts = None
         if axis == is_wide(matrix):
-            lines *= scales.T
-            self.shifts = shifts_of(approximation, lines if axis else lines.conj(), left=bool(axis))
+            block *= scales.T
+            self.shifts = shifts_of(approximation, block if axis else block.conj(), left=bool(axis))
 
-    def _lines(self, source: Approximation, where: Array | slice) -> Array:
+    def _read(self, source: Approximation, where: Array | slice) -> Array:
         if self._axis == 0:
             return source.block(self.indices, where).T
         return source.block(where, self.indices)

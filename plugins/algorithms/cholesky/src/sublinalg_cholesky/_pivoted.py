@@ -39,10 +39,10 @@ class PivotedCholesky:
 
     Reads 32 n entries for the diagonal, in n / 32 calls, or n if it is known; then n for each pivot
     and `block_size`^2 a round. Under `tol`, part of the last round may go unused. The diagonal of
-    an operator costs n products.
-    A matrix that is not square, or in which the entries read show a departure from
-    Hermitian semidefinite above eps^(1/3) times the largest diagonal entry, raises `InputError`.
-    A departure that is smaller or lies elsewhere goes unnoticed, and voids the guarantee.
+    an operator costs n products. A matrix that is not square, or in which the entries read show a
+    departure from Hermitian semidefinite above eps^(1/3) times the largest diagonal entry, raises
+    `InputError`. A departure that is smaller or lies elsewhere goes unnoticed, and voids the
+    guarantee. See Epperly et al. (2024).
     """
 
     sublinear: ClassVar[bool] = True

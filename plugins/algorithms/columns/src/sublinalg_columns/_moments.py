@@ -45,8 +45,7 @@ class Moments:
             sums, squares = _sums(rows, origin, weights)
             offset = sums / (weight or 1)
             norms = np.sqrt(np.maximum(squares - weight * np.abs(offset) ** 2, 0))
-            is_unsafe = (squares > _SAFE_SQUARES[1]) | ((squares < _SAFE_SQUARES[0]) & (sums != 0))
-            if is_unsafe.any():
+            if (is_unsafe := _are_unsafe(sums, squares)).any():
                 centred = rows[:, is_unsafe] - origin[is_unsafe] - offset[is_unsafe]
                 centred *= 1 if weights is None else np.sqrt(weights)[:, None]
                 norms[is_unsafe] = linalg.column_norms(centred)
@@ -76,6 +75,10 @@ class Moments:
             for part, values in zip(parts, attrs.astuple(exact, recurse=False)[1:], strict=True):
                 part[cols] = values
         return Moments(self.weight, *parts)
+
+
+def _are_unsafe(sums: Array, squares: Array) -> Array:
+    return np.asarray((squares > _SAFE_SQUARES[1]) | ((squares < _SAFE_SQUARES[0]) & (sums != 0)))
 
 
 def _about(origin: Array, offset: Array, weight: float, norms: Array) -> Moments:
@@ -110,7 +113,9 @@ def moments_of(matrix: Matrix) -> Moments:
     with np.errstate(over="ignore", invalid="ignore"):
         norms = np.sqrt(np.maximum(sums[1].real - np.abs(sums[0]) ** 2 / m, 0))
     rough = _about(np.zeros(n, dtype), sums[0] / m, m, norms)
-    return rough.with_exact(matrix, rough.large_means())  # whose sums have cancelled
+    # These sums have left the range of doubles, or have cancelled.
+    unsafe = np.flatnonzero(_are_unsafe(sums[0], sums[1].real))
+    return rough.with_exact(matrix, np.union1d(unsafe, rough.large_means()))
 
 
 def _dense_moments(matrix: Matrix) -> Moments:

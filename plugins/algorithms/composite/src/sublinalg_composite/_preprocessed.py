@@ -6,7 +6,7 @@ import numpy as np
 from sublinalg import CUR, LowRank, Matrix, as_matrix, drawn, linalg, registry
 from sublinalg.protocols import Array, DrawnMultiplier, Goal, LRAAlgorithm, Multiplier
 
-_LINES_PER_CALL = 64
+_ROWS_PER_CALL = 64  # a block then takes no more memory than factors of this rank
 
 
 def _default_right(algorithm: "Preprocessed") -> str | None:
@@ -23,8 +23,9 @@ class Preprocessed:
     (A H[:, J]) N (F[I] A). That equals F^-1 (C N R) H^-1, but inverts nothing, so the multipliers
     may be singular. For a real matrix under a complex multiplier, the real part is kept.
 
-    Each line that `inner` reads costs the lines in its support, 8 at depth 3, and the chosen ones
-    are read once more. Multipliers that are not unitary distort the error that `inner` minimizes.
+    Each row that `inner` reads costs the rows in its support, 8 at depth 3, and the chosen ones are
+    read once more. Multipliers that are not unitary distort the error that `inner` minimizes. See
+    Pan et al., Section 6.6.
     """
 
     inner: LRAAlgorithm = registry.algorithms.field("cross")
@@ -85,7 +86,7 @@ def _mixed(matrix: Matrix, left: DrawnMultiplier, right: DrawnMultiplier) -> Mat
             return as_matrix(matrix.sketch_columns(across)).sketch_rows(down)
         return as_matrix(matrix.sketch_rows(down)).sketch_columns(across)
 
-    most_entries = max(_LINES_PER_CALL * sum(matrix.shape), 2**22)
+    most_entries = max(_ROWS_PER_CALL * sum(matrix.shape), 2**22)
     samples = [side.columns(np.zeros(1, np.intp)).to_dense() for side in (left, right)]
     dtype = np.result_type(matrix.dtype, *samples)
     return Matrix.from_function(block, matrix.shape, dtype=dtype, max_block=most_entries)

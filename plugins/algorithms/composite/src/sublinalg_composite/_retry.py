@@ -21,8 +21,9 @@ class Retry:
     is within `tol` is returned, and failing that the best. Without a `tol`, the first one counts
     that does not raise `AlgorithmFailure`.
 
-    Reads what `inner` and `estimator` read, each time; a sum of q draws touches q times the lines,
-    and a product their q-th power. It accepts what its estimator cannot see.
+    Reads what `inner` and `estimator` read, each time; a sum of q draws touches q times the
+    columns, and a product their q-th power. It accepts what its estimator cannot see. See Pan et
+    al., Section 6.4.
     """
 
     inner: LRAAlgorithm = registry.algorithms.field(

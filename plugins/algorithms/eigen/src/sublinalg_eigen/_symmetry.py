@@ -20,17 +20,20 @@ def require_hermitian(matrix: Matrix, *, thorough: bool, rng: np.random.Generato
     if matrix.traits.hermitian:
         return
     n, real = matrix.shape[0], np.finfo(matrix.dtype).dtype
-    lines: Array | None = np.arange(n)
+    indices: Array | None = np.arange(n)
     if not matrix.traits.cheap_entries:  # an operator need not have an adjoint
         probes = rng.standard_normal((n, 2 * _PROBES), real)
         ours = linalg.multiply(probes.T.astype(matrix.dtype), matrix.matmat(probes))
-        theirs, lines = ours.conj().T, None
+        theirs, indices = ours.conj().T, None
     elif thorough:
         probes = rng.standard_normal((n, _PROBES), real)
         ours, theirs = matrix.matmat(probes), matrix.rmatmat(probes)
     else:
-        lines = linalg.stratified_sample(n, min(linalg.Aim.PROBES, n), rng)[0]
-        ours, theirs = matrix.block(lines, slice(None)), matrix.block(slice(None), lines).conj().T
+        indices = linalg.stratified_sample(n, min(linalg.Aim.PROBES, n), rng)[0]
+        ours, theirs = (
+            matrix.block(indices, slice(None)),
+            matrix.block(slice(None), indices).conj().T,
+        )
     sizes = np.maximum(linalg.column_norms(ours.T), linalg.column_norms(theirs.T))
     skews, rounding = (
         linalg.column_norms((ours - theirs).T),
@@ -39,7 +42,7 @@ def require_hermitian(matrix: Matrix, *, thorough: bool, rng: np.random.Generato
     allowed = max(_LEAST_SKEW, float(rounding)) * sizes + float(rounding) * sizes.max() / 10
     if (skews > allowed).any():
         worst = int(np.argmax(skews - allowed))
-        where = "it and its adjoint" if lines is None else f"row and column {lines[worst]}"
+        where = "it and its adjoint" if indices is None else f"row and column {indices[worst]}"
         raise not_hermitian(where, skews[worst] / sizes[worst])
 
 

@@ -11,14 +11,14 @@ import numpy as np
 from sublinalg import LowRank, Matrix, linalg
 from sublinalg.protocols import Approximation, Array
 
-_TILE_SIDE = 512
-_LEAST_LINES = 16
-_LEAST_PANEL = 128
+_TILE_SIDE = 512  # 2 MiB of doubles, which stay in cache
+_THINNEST = 16  # with fewer rows, the call is most of the work
+_LEAST_BAND = 128  # rows; BLAS is slow on fewer
 
 
 def _tile_shape(matrix: Matrix, m: int, n: int) -> tuple[int, int]:
-    if not matrix.traits.cheap_entries:  # a product gives a whole line, however little is kept
-        long, short = max(m, n), max(_TILE_SIDE**2 // max(m, n), _LEAST_LINES)
+    if not matrix.traits.cheap_entries:  # a product gives a whole column, however little is kept
+        long, short = max(m, n), max(_TILE_SIDE**2 // max(m, n), _THINNEST)
     else:
         short = max(min(m, n, _TILE_SIDE), 1)
         long = _TILE_SIDE**2 // short
@@ -54,14 +54,14 @@ def frobenius(
     matrix: Matrix, approximation: Approximation, rng: np.random.Generator
 ) -> tuple[float, float, Array]:
     m, n = matrix.shape
-    panel = max(math.isqrt(m + n), _LEAST_PANEL)
-    sparse = matrix.traits.sparse and min(m, n) > 4 * panel
+    height = max(math.isqrt(m + n), _LEAST_BAND)
+    sparse = matrix.traits.sparse and min(m, n) > 4 * height
     factored = approximation if sparse and isinstance(approximation, LowRank) else None
     size, missed = 0.0, np.zeros(n)
-    for top in range(0, m, m if factored is None else panel):
+    for top in range(0, m, m if factored is None else height):
         rows, nonzero = range(m), None
         if factored is not None:
-            rows = range(top, min(top + panel, m))
+            rows = range(top, min(top + height, m))
             nonzero = _nonzero_columns(matrix, rows, rng)
             elsewhere = _column_norms(factored, rows)
             elsewhere[nonzero] = 0

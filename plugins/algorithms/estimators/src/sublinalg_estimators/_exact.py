@@ -12,7 +12,7 @@ from sublinalg_estimators._entrywise import chebyshev, frobenius
 from sublinalg_estimators._spectral import spectral
 
 _NORMS = {"frobenius": frobenius, "spectral": spectral, "chebyshev": chebyshev}
-_MOST_SUSPECTS = 256
+_MOST_SUSPECTS = 256  # more than a repair takes up at once
 
 
 @attrs.frozen(kw_only=True)
@@ -25,7 +25,7 @@ class Exact:
 
     The Frobenius and Chebyshev norms read all m n entries once, a tile at a time; an operator
     pays min(m, n) products. For the Frobenius norm of a large sparse matrix, only the nonzero
-    columns of each of about sqrt(m) row panels are formed, and the rest comes from L's factors.
+    columns of each of about sqrt(m) bands are formed, and the rest comes from L's factors.
 
     The spectral norms come from block Lanczos iteration, at two passes or block products a step.
     It stops within a relative 1e-4 of a singular value, and usually far closer; the random start

@@ -24,9 +24,9 @@ from sublinalg import AccuracyWarning, InputError, LowRank, Matrix, linalg, opti
 from sublinalg.protocols import Approximation, Array, ErrorEstimate
 from sublinalg_estimators._exact import Exact
 
-_EXTRA_LINES = 8
+_EXTRA_ROWS = 8  # beyond twice the rank, so that a tiny rank has spare rows too
 _ROUNDING = 8  # in units of eps
-_TIGHTENINGS = 3
+_TIGHTENINGS = 3  # each puts the bound into its own formula, and gains less than the last
 
 
 def _fraction(_: object, field: "attrs.Attribute[Any]", value: Any) -> None:
@@ -36,7 +36,7 @@ def _fraction(_: object, field: "attrs.Attribute[Any]", value: Any) -> None:
 
 @attrs.frozen(kw_only=True)
 class NormBound:
-    """An upper bound on the error, from a few lines of a matrix known to be near low rank.
+    """An upper bound on the error, from a few rows and columns of a matrix near low rank.
 
     The caller vouches for two things, in the Frobenius norm: that A is within `distance` times
     norm(A) of some matrix of rank `rank`, by default the approximation's; and that norm(A) is at
@@ -46,15 +46,15 @@ class NormBound:
 
     S is built on rows and columns pivoted from singular vectors, and as many random ones.
     norm(S - L) is computed, and norm(A - S) is at most K e / (1 - e / s), where e is `distance`
-    times norm(A), s is singular value number `rank` of the lines' intersection, and K is a
+    times norm(A), s is singular value number `rank` of their intersection, and K is a
     computed norm, typically sqrt(m n) / `rank` or less. So the bound exceeds the error by about
     K `distance`. `ErrorEstimate.interval` adds the matching lower bound.
 
-    Reads (2 `rank` + 8) (m + n) entries at most. It needs e < s, and so a gap in the spectrum
-    after `rank`; a steady decay has none. If that fails, or the lines read contradict the
-    options, it gives an `AccuracyWarning` and a bound of 1 or more that assumes nothing. Without
-    `distance`, or where the lines would be half the matrix, it reads every entry and gives the
-    exact error.
+    Reads (2 `rank` + 8) (m + n) entries at most. It needs e < s, and so a gap in the spectrum after
+    `rank`; a steady decay has none. If that fails, or the entries read contradict the options, it
+    gives an `AccuracyWarning` and a bound of 1 or more that assumes nothing. Without `distance`, or
+    where it would read half the matrix, it reads every entry and gives the exact error. See Pan et
+    al., Section 6.2.
     """
 
     distance: float | None = attrs.field(default=None, validator=optional(_fraction))
@@ -76,7 +76,7 @@ class NormBound:
             if not isinstance(approximation, LowRank):
                 raise InputError("distance applies to a LowRank only. Leave it out.")
             rank = self.rank or max(approximation.rank, 1)
-            if 2 * _line_count(rank) * sum(matrix.shape) < math.prod(matrix.shape):
+            if 2 * _row_count(rank) * sum(matrix.shape) < math.prod(matrix.shape):
                 return self._bound(_Skeleton(matrix, approximation, rank, rng), self.distance)
         exact = Exact().estimate(matrix, approximation, rng)
         return attrs.evolve(exact, interval=(exact.error, exact.error))
@@ -91,12 +91,12 @@ class NormBound:
 
         if skeleton.seen_distance > distance * most or least > most * (1 + skeleton.rounding):
             return _unconditional(
-                skeleton, "the lines read contradict its options. Raise `distance` or `max_norm`"
+                skeleton, "the entries read contradict its options. Raise `distance` or `max_norm`"
             )
         if gap == math.inf:
             return _unconditional(
                 skeleton,
-                f"the lines read do not show rank {skeleton.rank} above `distance`. Give the "
+                f"the entries read do not show rank {skeleton.rank} above `distance`. Give the "
                 "`rank` after which the spectrum has a gap, or use check='sampled'",
             )
         gap += skeleton.rounding * (skeleton.norm + skeleton.approximation_norm)
@@ -105,22 +105,22 @@ class NormBound:
 
 
 def _unconditional(skeleton: "_Skeleton", cause: str) -> ErrorEstimate:
-    """The triangle inequality, with the norm of the lines read in place of the matrix's."""
+    """The triangle inequality, with the norm of what was read in place of the matrix's."""
     warnings.warn(f"norm-bound proves nothing useful: {cause}.", AccuracyWarning, stacklevel=2)
     size, seen = skeleton.approximation_norm, skeleton.seen_norm
     ratio = size / seen if seen else math.inf if size else 0.0
     return ErrorEstimate(error=(1 + ratio) * (1 + skeleton.rounding))
 
 
-def _line_count(rank: int) -> int:
-    return 2 * rank + _EXTRA_LINES
+def _row_count(rank: int) -> int:
+    return 2 * rank + _EXTRA_ROWS
 
 
 def _choose(vectors: Array, rank: int, rng: np.random.Generator) -> Array:
     """Rows that pivot the leading `vectors`, and random ones in case those mislead."""
     leading = vectors[:, :rank]
     pivots = linalg.pivot_rows(leading)
-    count = _line_count(rank) - len(pivots)
+    count = _row_count(rank) - len(pivots)
     others, _ = linalg.stratified_sample(len(vectors), count, rng, exclude=pivots, guide=leading)
     return np.concatenate([pivots, others])
 
@@ -130,7 +130,7 @@ def _singular_values(tall: Array) -> Array:
 
 
 class _Skeleton:
-    """The norms that the bound needs, from a few lines of the matrix and in double precision."""
+    """The norms that the bound needs, from a few rows and columns, in double precision."""
 
     def __init__(
         self, matrix: Matrix, approximation: LowRank, rank: int, rng: np.random.Generator

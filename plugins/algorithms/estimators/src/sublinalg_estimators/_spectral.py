@@ -11,9 +11,9 @@ from sublinalg.protocols import Approximation, Array
 
 _Product: TypeAlias = Callable[[Array], Array]
 
-_ACCURACY = 1e-4
-_BLOCK, _KEPT, _WIDEST = 6, 18, 48
-_MOST_STEPS = 300
+_ACCURACY = 1e-4  # relative; an error is quoted to three digits
+_BLOCK, _KEPT, _WIDEST = 6, 18, 48  # vectors: three blocks are kept, and eight held
+_MOST_STEPS = 300  # a safeguard against a spectrum that is flat at the top
 _NOISE = 32  # of a product, in units of eps times the matrix's norm
 
 

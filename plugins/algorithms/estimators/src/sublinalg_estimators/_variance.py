@@ -11,7 +11,7 @@ from sublinalg import LowRank, Matrix, linalg, options
 from sublinalg.protocols import Approximation, ErrorEstimate
 from sublinalg_estimators._exact import Exact
 
-_SIDE = 8
+_SIDE = 8  # of a sampled block; small, so that the sample has many independent ones
 _LARGEST_LOG = 100.0  # keeps the interval finite
 
 
@@ -27,9 +27,10 @@ class VarianceTest:
 
     Reads 64 `samples` entries whatever the size of the matrix, and all of a smaller one; an
     operator pays 8 products a submatrix. It assumes that the error is spread over the matrix, as
-    noise of measurement or rounding is. If much of it sits in a few entries, rows or columns, at
-    an edge or along the diagonal, the sample misses it, and the estimate and the whole interval
-    are too low, with no sign of that. A sample of nothing but zeros gives no interval.
+    noise of measurement or rounding is. If much of it sits in a few entries, rows or columns, at an
+    edge or along the diagonal, the sample misses it, and the estimate and the whole interval are
+    too low, with no sign of that. A sample of nothing but zeros gives no interval. See Pan et al.,
+    last appendix.
     """
 
     sublinear: ClassVar[bool] = True

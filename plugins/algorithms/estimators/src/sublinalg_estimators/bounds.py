@@ -34,7 +34,7 @@ __all__ = [
     "two_sided_sizes",
 ]
 
-_LARGEST = 2**53
+_LARGEST = 2**53  # beyond it, doubles do not tell integers apart
 
 
 def gaussian_frobenius(

@@ -10,7 +10,7 @@ from sublinalg import InputError, Matrix, options
 from sublinalg.protocols import Array
 from sublinalg_hss._cauchy import cauchy_like
 
-_LARGEST = 2**31
+_LARGEST = 2**31  # so that products of two indices fit in 64 bits
 _SYMMETRIC: dict[str, Callable[[Array], Array]] = {
     "B": lambda k: 0.5**k,
     "C": lambda k: np.sinc(k / 2) / 2,

@@ -7,17 +7,17 @@ import numpy as np
 
 from sublinalg import threads
 from sublinalg.protocols import Array
-from sublinalg_hss._outside import Lines
+from sublinalg_hss._outside import WeightedIndices
 from sublinalg_pivoting import Interpolator
 
 _PIVOT_NOISE = 6  # in units of eps; a pivot of QR overrates the singular value that it stands for
 # Calls to LAPACK cost more than the work on a small node; a few nodes do not repay compiling.
 _LARGEST_COMPILED, _FEWEST_COMPILED = 128, 128
-_NODES_PER_TASK = 16
+_NODES_PER_TASK = 16  # enough work to repay a thread's call
 
 
 class Sample(NamedTuple):
-    """Blocks of nodes x own lines x sampled lines, and weights for their rows and their columns."""
+    """Blocks of nodes x own indices x sampled ones, and weights for their rows and columns."""
 
     blocks: Array
     own: Array
@@ -34,7 +34,7 @@ class Sample(NamedTuple):
 
 
 class Fits:
-    """For each node, its weighted lines in terms of the first `ranks[node]` of its `pivots`.
+    """For each node, its weighted rows in terms of the first `ranks[node]` of its `pivots`.
 
     `coefficients[node]` has a row for each pivot, which is zero for those first ones.
     `level` is the number of nodes in the whole level.
@@ -98,14 +98,16 @@ class Fits:
         threads.run_all(work, range(0, len(nodes), _NODES_PER_TASK), threads.available())
 
 
-def assemble(batches: list[Fits], lines: Lines, rank: int) -> tuple[Array, Lines]:
+def assemble(
+    batches: list[Fits], weighted: WeightedIndices, rank: int
+) -> tuple[Array, WeightedIndices]:
     """The nodes' bases, without the weights, and their skeletons in the tree's order.
 
     A node that needs less than `rank` keeps its next pivots too, exactly.
     """
-    nodes, size = lines.indices.shape
+    nodes, size = weighted.indices.shape
     bases = np.empty((nodes, size, rank), batches[0].coefficients.dtype)
-    skeleton = Lines(np.empty((nodes, rank), np.intp), np.empty((nodes, rank)))
+    skeleton = WeightedIndices(np.empty((nodes, rank), np.intp), np.empty((nodes, rank)))
     start = 0
     for fits in batches:
         pivots, batch = fits.pivots, slice(start, start + len(fits.pivots))
@@ -115,8 +117,8 @@ def assemble(batches: list[Fits], lines: Lines, rank: int) -> tuple[Array, Lines
         padded[:, :rank] = np.eye(rank)
         kept = np.argsort(pivots[:, :rank], axis=1)
         padded = padded.swapaxes(1, 2)[node, kept].swapaxes(1, 2)
-        weights = lines.weights[batch][node, pivots]
-        skeleton.indices[batch] = lines.indices[batch][node, pivots[node, kept]]
+        weights = weighted.weights[batch][node, pivots]
+        skeleton.indices[batch] = weighted.indices[batch][node, pivots[node, kept]]
         skeleton.weights[batch] = weights[node, kept] * np.linalg.norm(padded, axis=1)
         padded *= weights[node, kept][:, None] / np.where(weights > 0, weights, np.inf)[:, :, None]
         bases[batch][node, pivots] = padded

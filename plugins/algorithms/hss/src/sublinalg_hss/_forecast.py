@@ -8,10 +8,10 @@ from sublinalg import Matrix, linalg
 from sublinalg.hierarchy import Request
 from sublinalg.protocols import Array
 
-_LARGEST_NODE, _SMALLEST_NODE = 512, 32
+_LARGEST_NODE, _SMALLEST_NODE = 512, 32  # an SVD of that side is quick; a smaller shows no rank
 _NEAREST, _SCATTERED = 1.5, 0.5  # columns for each row
 _EXPOSED = 0.7  # a half has fewer neighbours than a node in the middle
-_ROWS = 4
+_ROWS = 4  # for the norm, which is needed only roughly
 
 
 def top_rank(

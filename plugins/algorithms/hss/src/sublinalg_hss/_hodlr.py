@@ -13,9 +13,9 @@ from sublinalg_hss._nest import Factors, nest
 from sublinalg_hss._outside import coordinates
 from sublinalg_hss._survey import sibling_norms
 
-_MOST_ENTRIES_TO_CHECK = 2**14
-_FACTOR_COPIES = 4
-_LOOSEST = 0.5
+_MOST_ENTRIES_TO_CHECK = 2**14  # a block so small is quicker read than sampled
+_FACTOR_COPIES = 4  # two factors, and a copy of each while they are joined
+_LOOSEST = 0.5  # a relative tolerance must stay below 1
 
 
 @attrs.frozen(kw_only=True)
@@ -29,9 +29,9 @@ class HODLR:
     The factors are then rewritten, to rounding, in nested bases, so that the result solves as
     stably as any other; its `ranks` are the blocks'.
 
-    With a sublinear algorithm it reads O(n (leaf_size + k log n)) entries at rank k. It fails
-    where that algorithm does: between neighbours of a short-ranged kernel, only a corner of the
-    block is not negligible.
+    With a sublinear algorithm it reads O(n (leaf_size + k log n)) entries at rank k. It fails where
+    that algorithm does: between neighbours of a short-ranged kernel, only a corner of the block is
+    not negligible. See Hackbusch (1999).
     """
 
     algorithm: LRAAlgorithm = registry.algorithms.field("auto")

@@ -14,14 +14,14 @@ from sublinalg_hss._outside import coordinates
 from sublinalg_hss._survey import survey
 from sublinalg_hss._sweep import Plan, Sweep
 
-_FIRST_WIDTH = 4
-_REPAIRS = 3
-_DENSE_COPIES = 2.1
+_FIRST_WIDTH = 4  # boxes opened at each depth; a sample that fails its test is widened
+_REPAIRS = 3  # each compresses anew, so more would cost more than a dense factor
+_DENSE_COPIES = 2.1  # the matrix, its factor, and some room to work in
 _DENSE_RANK_SHARE = 1 / 12  # of the rows; from such a rank, a dense factorization is quicker
 # At so many times the rank that the budget allows, a crude result is given at once.
 _HOPELESS, _HOPELESS_RANK = 2, 32
-_SUSPECTS, _SUSPECTS_AT_ONCE = 64, 8
-_MOST_ROWS_TO_READ_WHOLE = 2**14
+_SUSPECTS, _SUSPECTS_AT_ONCE = 64, 8  # rows that the check names; each is read whole
+_MOST_ROWS_TO_READ_WHOLE = 2**14  # 2**28 entries, which take seconds
 
 
 @attrs.frozen(kw_only=True)
@@ -39,10 +39,10 @@ class HSS:
     ranks. If those would be large, the matrix is kept dense; or if that does not fit, a crude form
     comes at once.
 
-    At rank k it reads O(n (leaf_size + k + log n)) entries, and takes O(k) flops for each. It
-    needs blocks between separate groups of points to have low rank, and misses a large entry that
-    joins two distant points unless the check sees it. An operator, whose entries are not cheap,
-    costs several n products.
+    At rank k it reads O(n (leaf_size + k + log n)) entries, and takes O(k) flops for each. It needs
+    blocks between separate groups of points to have low rank, and misses a large entry that joins
+    two distant points unless the check sees it. An operator, whose entries are not cheap, costs
+    several n products. See Xia et al. (2010) and Martinsson and Rokhlin (2005).
     """
 
     sublinear: ClassVar[bool] = True
@@ -136,13 +136,13 @@ def _stricter(
     )
 
 
-def _partners(matrix: Matrix, result: Hierarchical, lines: Array, axis: int) -> Array:
+def _partners(matrix: Matrix, result: Hierarchical, indices: Array, axis: int) -> Array:
     """The rows (axis 0) where these columns are most wrong, or the other way around."""
-    if not lines.size:
-        return lines
+    if not indices.size:
+        return indices
     sizes = np.zeros(matrix.shape[0])
-    for start in range(0, len(lines), _SUSPECTS_AT_ONCE):
-        some = lines[start : start + _SUSPECTS_AT_ONCE]
+    for start in range(0, len(indices), _SUSPECTS_AT_ONCE):
+        some = indices[start : start + _SUSPECTS_AT_ONCE]
         where = (slice(None), some) if axis == 0 else (some, slice(None))
         residual = matrix.block(*where) - result.block(*where)
         sizes = np.hypot(sizes, linalg.column_norms(residual.T if axis == 0 else residual))

@@ -6,9 +6,9 @@ import numpy as np
 from sublinalg import Matrix, hooks
 from sublinalg.hierarchy import Request, leaf_slots
 from sublinalg.protocols import Array
-from sublinalg_hss._outside import Lines
+from sublinalg_hss._outside import WeightedIndices
 
-BATCH_ENTRIES = 2**21
+BATCH_ENTRIES = 2**21  # 16 MiB of doubles: little memory, yet a call's overhead vanishes
 
 
 @attrs.frozen(eq=False)
@@ -23,8 +23,8 @@ class Leaves:
         return len(self.indices).bit_length() - 1
 
     @property
-    def lines(self) -> Lines:
-        return Lines(self.indices, self.used.astype(float))
+    def weighted(self) -> WeightedIndices:
+        return WeightedIndices(self.indices, self.used.astype(float))
 
     def homes(self) -> Array:
         """The leaf of each of the matrix's indices."""

@@ -1,6 +1,6 @@
 """Interpolative decompositions of many small real samples, compiled. This imports numba.
 
-Here a sample has a row for each of the node's lines. The arguments are the fields of `Sample` and
+Here a sample has a row for each of the node's indices. The arguments are the fields of `Sample` and
 of `Fits`, and `nodes`, which says whose sample each is.
 """
 

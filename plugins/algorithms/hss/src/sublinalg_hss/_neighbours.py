@@ -1,4 +1,4 @@
-"""The lines outside each node that are among the nearest to one of its own."""
+"""The indices outside each node that are among the nearest to one of its own."""
 
 from typing import NamedTuple
 
@@ -7,10 +7,10 @@ import scipy.sparse
 
 from sublinalg.points import NeighbourSearch
 from sublinalg.protocols import Array
-from sublinalg_hss._outside import Lines
+from sublinalg_hss._outside import WeightedIndices
 
 _NEIGHBOURS = 16  # thinning leaves about two of each cluster, and a lattice has six all around
-_THINNING = 2
+_THINNING = 2  # all rounds together then cost twice the first
 _JITTER = 1e-12  # a k-d tree cannot split equal points, and would search them one by one
 
 
@@ -18,12 +18,16 @@ class Neighbours:
     """A short-ranged kernel joins a few close pairs, anywhere on the boundary of a node.
 
     Except on a line, that boundary touches more boxes than a sample opens, and two samples can
-    agree by both missing a pair. So pairs are searched for: among all lines, and then among ever
+    agree by both missing a pair. So pairs are searched for: among all points, and then among ever
     fewer, since a point in a tight cluster has all its nearest neighbours in that cluster.
     """
 
     def __init__(
-        self, own: Lines, others: Lines, coordinates: Array, rng: np.random.Generator
+        self,
+        own: WeightedIndices,
+        others: WeightedIndices,
+        coordinates: Array,
+        rng: np.random.Generator,
     ) -> None:
         self._others = others
         count, size = own.indices.shape
@@ -39,43 +43,45 @@ class Neighbours:
                 apart = mine // size != theirs // size
                 pairs.append((mine[apart] // size, theirs[apart]))
             kept //= _THINNING
-        nodes, lines = np.hstack(pairs)
+        nodes, members = np.hstack(pairs)
         self._near = scipy.sparse.csr_array(
-            (np.ones(len(nodes), bool), (nodes, lines)), shape=(count, count * size)
+            (np.ones(len(nodes), bool), (nodes, members)), shape=(count, count * size)
         )
 
-    def of(self, nodes: Array) -> Lines:
-        """Each node's neighbours, padded with lines of no weight."""
+    def of(self, nodes: Array) -> WeightedIndices:
+        """Each node's neighbours, padded with indices of no weight."""
         starts, stops = self._near.indptr[nodes, None], self._near.indptr[nodes + 1, None]
         places = starts + np.arange((stops - starts).max())
-        lines = self._near.indices.take(places, mode="clip")
-        weights = self._others.weights.take(lines) * (places < stops)
-        return Lines(self._others.indices.take(lines), weights)
+        members = self._near.indices.take(places, mode="clip")
+        weights = self._others.weights.take(members) * (places < stops)
+        return WeightedIndices(self._others.indices.take(members), weights)
 
 
 class _Thinned(NamedTuple):
-    lines: Array
+    members: Array
     points: Array
     search: NeighbourSearch
 
 
 class _Cloud:
-    """The points of a level's lines."""
+    """The points of a level's indices."""
 
-    def __init__(self, lines: Lines, coordinates: Array, rng: np.random.Generator) -> None:
-        points = coordinates.T[lines.indices]
+    def __init__(
+        self, members: WeightedIndices, coordinates: Array, rng: np.random.Generator
+    ) -> None:
+        points = coordinates.T[members.indices]
         gaps = np.abs(np.diff(points, axis=1, prepend=np.inf)).max(axis=2)
         starts = np.arange(len(gaps))[:, None] * gaps.shape[1]
         self._ranking = starts + np.argsort(-gaps, axis=1)
         self._points = (points + _JITTER * rng.random(points.shape)).reshape(gaps.size, -1)
 
     def thinned(self, kept: int) -> _Thinned:
-        """Of each node, the lines after the widest gaps: the first of each cluster."""
-        lines = np.sort(self._ranking[:, :kept]).ravel()
-        return _Thinned(lines, self._points[lines], NeighbourSearch(self._points[lines]))
+        """Of each node, the points after the widest gaps: the first of each cluster."""
+        members = np.sort(self._ranking[:, :kept]).ravel()
+        return _Thinned(members, self._points[members], NeighbourSearch(self._points[members]))
 
 
 def _nearest(sources: _Thinned, targets: _Thinned) -> tuple[Array, Array]:
-    """Each source's line, repeated, and the lines of its nearest targets."""
+    """Each source's place, repeated, and the places of its nearest targets."""
     found = targets.search.nearest(sources.points, _NEIGHBOURS)
-    return sources.lines.repeat(found.shape[1]), targets.lines[found.ravel()]
+    return sources.members.repeat(found.shape[1]), targets.members[found.ravel()]

@@ -5,31 +5,31 @@ import numpy as np
 
 from sublinalg.protocols import Array
 
-# The deepest boxes have up to 2**3 lines, and all of those in the last to be opened are taken:
-# next to a singularity each line is of its own kind.
+# The deepest boxes have up to 2**3 points, and all of those in the last to be opened are taken:
+# next to a singularity each point is of its own kind.
 _NEAR_DEPTHS = 3
 
 
 @attrs.frozen(eq=False)
-class Lines:
+class WeightedIndices:
     """Rows or columns of the matrix, as a row of indices for each node.
 
-    A line's weight is the length of its basis vector: the root of how many it stands for.
+    An index's weight is the length of its basis vector: the root of how many it stands for.
     """
 
     indices: Array
     weights: Array
 
-    def of(self, nodes: Array) -> "Lines":
-        return Lines(self.indices[nodes], self.weights[nodes])
+    def of(self, nodes: Array) -> "WeightedIndices":
+        return WeightedIndices(self.indices[nodes], self.weights[nodes])
 
-    def paired(self) -> "Lines":
-        """The lines of the nodes one level up."""
+    def paired(self) -> "WeightedIndices":
+        """Those of the nodes one level up."""
         shape = len(self.indices) // 2, 2 * self.indices.shape[1]
-        return Lines(self.indices.reshape(shape), self.weights.reshape(shape))
+        return WeightedIndices(self.indices.reshape(shape), self.weights.reshape(shape))
 
-    def joined(self, more: "Lines") -> "Lines":
-        return Lines(
+    def joined(self, more: "WeightedIndices") -> "WeightedIndices":
+        return WeightedIndices(
             np.hstack([self.indices, more.indices]), np.hstack([self.weights, more.weights])
         )
 
@@ -49,18 +49,18 @@ def coordinates(points: Array | None, n: int) -> Array:
 
 
 class Outside:
-    """One level's lines in a binary tree of bounding boxes, which goes on within the nodes.
+    """One level's indices in a binary tree of bounding boxes, which goes on within the nodes.
 
     A sample descends this tree. At each depth it opens the `width` boxes that look largest from
-    the node, and takes one random line from each of the others, weighted for its whole box. So
+    the node, and takes one random index from each of the others, weighted for its whole box. So
     weighted sums of squares over a sample are unbiased, whatever the matrix.
     """
 
-    def __init__(self, lines: Lines, coordinates: Array) -> None:
-        self._lines, self._coordinates = lines, coordinates
-        self._nodes, self._size = lines.indices.shape
-        self._depth = max((lines.indices.size - 1).bit_length() - _NEAR_DEPTHS, 0)
-        placed = coordinates.take(lines.indices.ravel(), axis=1)
+    def __init__(self, weighted: WeightedIndices, coordinates: Array) -> None:
+        self._level, self._coordinates = weighted, coordinates
+        self._nodes, self._size = weighted.indices.shape
+        self._depth = max((weighted.indices.size - 1).bit_length() - _NEAR_DEPTHS, 0)
+        placed = coordinates.take(weighted.indices.ravel(), axis=1)
         starts = self._start(np.arange(2**self._depth), self._depth)
         self._corners = corners = np.zeros((2 << self._depth, 2, len(coordinates)))
         for side, extreme in enumerate((np.minimum, np.maximum)):
@@ -71,7 +71,7 @@ class Outside:
 
     @property
     def total(self) -> int:
-        """How many lines lie outside a node."""
+        """How many indices lie outside a node."""
         return int((self._nodes - 1) * self._size)
 
     def count(self, width: int) -> int:
@@ -80,16 +80,20 @@ class Outside:
         return min(width * (depths + 2**_NEAR_DEPTHS), self.total) if depths > 0 else self.total
 
     def is_small(self, width: int) -> bool:
-        """Whether a sample and its test would cost as much as all lines."""
+        """Whether a sample and its test would cost as much as all indices."""
         return self.count(width) + self.count(2 * width) >= self.total
 
-    def everything(self, nodes: Array) -> Lines:
+    def everything(self, nodes: Array) -> WeightedIndices:
         others = np.arange(self._nodes - 1)
-        lines = self._lines.of(others + (others >= nodes[:, None]))
-        return Lines(lines.indices.reshape(len(nodes), -1), lines.weights.reshape(len(nodes), -1))
+        weighted = self._level.of(others + (others >= nodes[:, None]))
+        return WeightedIndices(
+            weighted.indices.reshape(len(nodes), -1), weighted.weights.reshape(len(nodes), -1)
+        )
 
-    def sample(self, nodes: Array, own: Array, width: int, rng: np.random.Generator) -> Lines:
-        """`count(width)` lines for each of `nodes`, whose own indices are the rows of `own`."""
+    def sample(
+        self, nodes: Array, own: Array, width: int, rng: np.random.Generator
+    ) -> WeightedIndices:
+        """`count(width)` indices for each of `nodes`, whose own indices are the rows of `own`."""
         if self.count(width) >= self.total:
             return self.everything(nodes)
         from sublinalg_hss._descent import descend  # numba is slow to import
@@ -109,8 +113,8 @@ class Outside:
         drawn = start + (rng.random(counts.shape) * counts).astype(np.intp)
         own_start = nodes[:, None] * self._size
         counts[(start >= own_start) & (start < own_start + self._size)] = 0
-        weights = self._lines.weights.take(drawn) * np.sqrt(counts)
-        return Lines(self._lines.indices.take(drawn), weights)
+        weights = self._level.weights.take(drawn) * np.sqrt(counts)
+        return WeightedIndices(self._level.indices.take(drawn), weights)
 
     def _start(self, boxes: Array, depth: int | Array) -> Array:
-        return np.asarray((boxes * self._lines.indices.size) >> depth)
+        return np.asarray((boxes * self._level.indices.size) >> depth)

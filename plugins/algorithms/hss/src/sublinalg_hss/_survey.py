@@ -12,7 +12,7 @@ from sublinalg_hss._outside import Outside
 
 Symmetry: TypeAlias = Literal["symmetric", "hermitian"] | None
 
-_PILOT_LEAVES, _PILOT_WIDTH = 16, 4
+_PILOT_LEAVES, _PILOT_WIDTH = 16, 4  # a norm is needed only to a factor of about 2
 _ASYMMETRY = 2 * linalg.Rounding.NOISE  # an entry and its mirror are rounded separately
 
 
@@ -24,11 +24,11 @@ def survey(
     matrix: Matrix, leaves: Leaves, coordinates: Array, tol: float, rng: np.random.Generator
 ) -> tuple[float, Symmetry]:
     """An estimate of the Frobenius norm that errs low, and the symmetry to well within `tol`."""
-    lines = leaves.lines
+    weighted = leaves.weighted
     nodes = leaves.spread(_PILOT_LEAVES, rng)
     stride = len(leaves.indices) // len(nodes)
-    own = lines.of(nodes)
-    sample = Outside(lines, coordinates).sample(nodes, own.indices, _PILOT_WIDTH, rng)
+    own = weighted.of(nodes)
+    sample = Outside(weighted, coordinates).sample(nodes, own.indices, _PILOT_WIDTH, rng)
     weights = own.weights[:, :, None] * sample.weights[:, None] * math.sqrt(stride)
     rows = matrix.blocks(own.indices, sample.indices) * weights
     cols = matrix.blocks(sample.indices, own.indices).swapaxes(1, 2) * weights
@@ -48,27 +48,27 @@ def survey(
     return norm, None
 
 
-def _heaviest_line(matrix: Matrix, rows: Array, cols: Array, rng: np.random.Generator) -> float:
-    """The largest norm met on a rook's walk, which finds a few heavy lines that a sample misses."""
+def _largest_norm(matrix: Matrix, rows: Array, cols: Array, rng: np.random.Generator) -> float:
+    """The largest norm met on a rook's walk, which finds large rows that a sample misses."""
     if not len(rows) or not len(cols):
         return 0.0
-    heaviest, row = 0.0, rng.choice(rows)
+    largest, row = 0.0, rng.choice(rows)
     for _ in range(2):
         across = matrix.block([row], cols)
         down = matrix.block(rows, [cols[np.abs(across).argmax()]])
-        heaviest, row = max(heaviest, _norm(across), _norm(down)), rows[np.abs(down).argmax()]
-    return heaviest
+        largest, row = max(largest, _norm(across), _norm(down)), rows[np.abs(down).argmax()]
+    return largest
 
 
 def sibling_norms(
     matrix: Matrix, leaves: Leaves, coordinates: Array, rng: np.random.Generator
 ) -> tuple[float, list[list[float]]]:
     """Estimates of the matrix's norm, and by level of the block of each node and its sibling."""
-    lines, homes = leaves.lines, leaves.homes()
+    weighted, homes = leaves.weighted, leaves.homes()
     levels = []
     for height in range(leaves.depth):
-        nodes = np.arange(len(lines.indices))
-        near = Outside(lines, coordinates).sample(nodes, lines.indices, _PILOT_WIDTH, rng)
+        nodes = np.arange(len(weighted.indices))
+        near = Outside(weighted, coordinates).sample(nodes, weighted.indices, _PILOT_WIDTH, rng)
         kept = (homes[near.indices] >> height == nodes[:, None] ^ 1) & (near.weights > 0)
         indices, weights = (
             [*map(np.compress, kept, part)] for part in (near.indices, near.weights)
@@ -77,8 +77,8 @@ def sibling_norms(
         for i in nodes:
             block = matrix.block(indices[i ^ 1], indices[i])
             sampled = _norm(block * np.outer(weights[i ^ 1], weights[i]))
-            rows, cols = (lines.indices[j][lines.weights[j] > 0] for j in (i, i ^ 1))
-            sizes.append(max(sampled, _heaviest_line(matrix, rows, cols, rng)))
+            rows, cols = (weighted.indices[j][weighted.weights[j] > 0] for j in (i, i ^ 1))
+            sizes.append(max(sampled, _largest_norm(matrix, rows, cols, rng)))
         levels.append(sizes)
-        lines = lines.paired()
+        weighted = weighted.paired()
     return math.hypot(_norm(leaves.diagonal), *(math.hypot(*sizes) for sizes in levels)), levels

@@ -11,12 +11,12 @@ from sublinalg.protocols import Array
 from sublinalg_hss._fits import Fits, Sample, assemble
 from sublinalg_hss._leaves import BATCH_ENTRIES, Leaves
 from sublinalg_hss._neighbours import Neighbours
-from sublinalg_hss._outside import Lines, Outside
+from sublinalg_hss._outside import Outside, WeightedIndices
 from sublinalg_hss._survey import Symmetry
 
 _FIT_MARGIN = 3  # a fit aims this far below its share, since fresh entries agree less well
-_MOST_WIDTH_PER_LINE = 16
-_PILOT_LEAVES = 4
+_MOST_WIDTH_PER_INDEX = 16  # a node that needs a wider sample does not compress
+_PILOT_LEAVES = 4  # they only suggest the first width
 _BATCHES_HELD = 16  # one for each doubling of a sample, and their copies
 _WORTHWHILE_RANK = 0.7  # of a leaf's size
 
@@ -58,15 +58,15 @@ class Sweep:
 
     def leaves_compress(self) -> bool:
         """Whether a few leaves have ranks well below their size."""
-        lines = self._leaves.lines
-        size = lines.indices.shape[1]
+        weighted = self._leaves.weighted
+        size = weighted.indices.shape[1]
         nodes = self._leaves.spread(_PILOT_LEAVES, self._rng)
-        outside = Outside(lines, self._coordinates)
-        fits = self._fit_nodes(nodes, lines, outside, None, 0, self._request.rank or size)
+        outside = Outside(weighted, self._coordinates)
+        fits = self._fit_nodes(nodes, weighted, outside, None, 0, self._request.rank or size)
         return bool(fits.ranks.max() <= _WORTHWHILE_RANK * size)
 
     def run(self) -> Hierarchical:
-        rows = cols = self._leaves.lines
+        rows = cols = self._leaves.weighted
         levels: list[Level] = []
         shapes: list[tuple[int, int]] = []
         for _ in range(self._leaves.depth):
@@ -78,7 +78,9 @@ class Sweep:
             rows, cols = rows.paired(), cols.paired()
         return Hierarchical(self._request.order, self._leaves.diagonal, levels)
 
-    def _level(self, rows: Lines, cols: Lines, cap: int) -> tuple[Level, Lines, Lines]:
+    def _level(
+        self, rows: WeightedIndices, cols: WeightedIndices, cap: int
+    ) -> tuple[Level, WeightedIndices, WeightedIndices]:
         symmetry = self._plan.symmetry
         sides = [self._fit_side(rows, cols, 0, cap)]
         if symmetry is None:
@@ -104,7 +106,9 @@ class Sweep:
         level = Level(row_bases=row_bases, col_bases=col_bases, couplings=couplings, ranks=ranks)
         return level, rows, cols
 
-    def _fit_side(self, own: Lines, others: Lines, axis: int, cap: int) -> list[Fits]:
+    def _fit_side(
+        self, own: WeightedIndices, others: WeightedIndices, axis: int, cap: int
+    ) -> list[Fits]:
         """Each node's rows (axis 0) or columns, in terms of a few of them."""
         count, size = own.indices.shape
         if size == 0:
@@ -127,7 +131,7 @@ class Sweep:
     def _fit_nodes(
         self,
         nodes: Array,
-        own: Lines,
+        own: WeightedIndices,
         outside: Outside,
         near: Neighbours | None,
         axis: int,
@@ -138,16 +142,16 @@ class Sweep:
         share = self._allowance / math.sqrt(count)
         fits = Fits(len(nodes), size, min(cap, size), self._matrix.dtype, count)
         first = self._width
-        widest = max(_MOST_WIDTH_PER_LINE * max(size, self._plan.width), 2 * first)
+        widest = max(_MOST_WIDTH_PER_INDEX * max(size, self._plan.width), 2 * first)
 
         def draw(pending: Array, width: int) -> Sample:
             some = nodes[pending]
-            lines = own.of(some)
-            others = outside.sample(some, lines.indices, width, self._rng)
+            weighted = own.of(some)
+            others = outside.sample(some, weighted.indices, width, self._rng)
             # Neighbours join the tests, so that a node that they matter to looks further as well.
             if near is not None and width > first and outside.count(width) < outside.total:
                 others = others.joined(near.of(some))
-            return self._read(lines, others.joined(self._suspects(some, count, 1 - axis)), axis)
+            return self._read(weighted, others.joined(self._suspects(some, count, 1 - axis)), axis)
 
         def settle(pending: Array, sample: Sample, width: int) -> None:
             reached = fits.fit(pending, sample, share / _FIT_MARGIN)
@@ -170,12 +174,14 @@ class Sweep:
         fits.trim()
         return fits
 
-    def _suspects(self, nodes: Array, count: int, axis: int) -> Lines:
+    def _suspects(self, nodes: Array, count: int, axis: int) -> WeightedIndices:
         indices = self._plan.suspects[axis]
         homes = self._homes[indices] // (len(self._leaves.indices) // count)
-        return Lines(np.tile(indices, (len(nodes), 1)), (homes != nodes[:, None]).astype(float))
+        return WeightedIndices(
+            np.tile(indices, (len(nodes), 1)), (homes != nodes[:, None]).astype(float)
+        )
 
-    def _read(self, own: Lines, others: Lines, axis: int) -> Sample:
+    def _read(self, own: WeightedIndices, others: WeightedIndices, axis: int) -> Sample:
         if axis == 0:
             blocks = self._matrix.blocks(own.indices, others.indices)
         else:

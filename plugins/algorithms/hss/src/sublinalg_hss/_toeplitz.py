@@ -12,11 +12,11 @@ from sublinalg.protocols import Array
 from sublinalg_hss._cauchy import cauchy_like, from_form, to_form
 from sublinalg_hss._hss import HSS
 
-_TOLERANCES = (1e-5, 1e-10, 1e-15)
+_TOLERANCES = (1e-5, 1e-10, 1e-15)  # the cheapest first; refinement makes up the digits
 _EPS = float(np.finfo(float).eps)
 _ACCEPTED_BACKWARD_ERROR = 8 * _EPS
-_ACCEPTED_PROBE_ERROR = 0.1
-_MOST_STEPS = 60
+_ACCEPTED_PROBE_ERROR = 0.1  # a known solution must come back with one digit
+_MOST_STEPS = 60  # enough for all digits, if each step halves the residual
 
 
 class _SingularError(InputError, np.linalg.LinAlgError):
@@ -67,7 +67,7 @@ def solve_toeplitz(
     except ValueError:
         raise InputError(mismatch) from None
     x = np.empty(batch + block.shape[-2:], np.result_type(column, row, rhs))
-    column, row = (np.broadcast_to(line, x.shape[:-1]) for line in (column, row))
+    column, row = (np.broadcast_to(side, x.shape[:-1]) for side in (column, row))
     block = np.broadcast_to(block, x.shape)
     for index in np.ndindex(batch) if x.size else ():
         x[index] = _solve(column[index], row[index], block[index], rng)

@@ -7,8 +7,10 @@ import attrs
 import numpy as np
 
 from sublinalg.protocols import Array
+from sublinalg.storage import keep_old_fields
 
 
+@keep_old_fields(lines="indices")
 @attrs.frozen(eq=False, slots=False)
 class Basis:
     """A vector has a slot for each point, in the tree's order, and then for each node's skeleton.
@@ -18,7 +20,7 @@ class Basis:
     """
 
     size: int
-    lines: Array
+    indices: Array
     """The row or column of the matrix that each slot stands for."""
     shapes: Array
     """For each node, its number of candidates and its rank."""
@@ -45,8 +47,8 @@ class Basis:
 
     def gathered(self, x: Array) -> Array:
         """x in every slot: what each skeleton has to carry for its box."""
-        slots = np.empty((len(self.lines), x.shape[1]), x.dtype)
-        slots[: self.size] = x[self.lines[: self.size]]
+        slots = np.empty((len(self.indices), x.shape[1]), x.dtype)
+        slots[: self.size] = x[self.indices[: self.size]]
         for own, candidates, weights in self._nodes:
             values, rank = slots.take(candidates, axis=0), weights.shape[1]
             slots[own] = values[:rank] + (weights.T @ values[rank:].conj()).conj()
@@ -57,32 +59,33 @@ class Basis:
         for own, candidates, weights in reversed(self._nodes):
             slots[candidates] += np.concatenate([slots[own], weights @ slots[own]])
         y = np.empty((self.size, slots.shape[1]), slots.dtype)
-        y[self.lines[: self.size]] = slots[: self.size]
+        y[self.indices[: self.size]] = slots[: self.size]
         return y
 
-    def reach(self, lines: Array) -> Array:
-        """A running count of the slots that have to do with these lines."""
-        marks = np.zeros(len(self.lines), bool)
-        marks[: self.size] = np.isin(self.lines[: self.size], lines)
+    def reach(self, indices: Array) -> Array:
+        """A running count of the slots that have to do with these indices."""
+        marks = np.zeros(len(self.indices), bool)
+        marks[: self.size] = np.isin(self.indices[: self.size], indices)
         for own, candidates, _ in self._nodes:
             marks[own] = marks[candidates].any()
         return np.append(0, np.cumsum(marks))
 
     @property
     def nbytes(self) -> int:
-        return self.lines.nbytes + self.candidates.nbytes + self.weights.nbytes
+        return self.indices.nbytes + self.candidates.nbytes + self.weights.nbytes
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Basis, attrs.astuple(self, recurse=False)
 
     def to_saved(self, side: str) -> dict[str, Array]:
-        return {f"{side}_{name}": getattr(self, name) for name in _SAVED}
+        arrays = self.indices, self.shapes, self.candidates, self.weights
+        return {f"{side}_{name}": array for name, array in zip(_SAVED, arrays, strict=True)}
 
     @staticmethod
     def from_saved(side: str, size: int, arrays: Mapping[str, Array]) -> "Basis":
-        lines, shapes, candidates, weights = (arrays[f"{side}_{name}"] for name in _SAVED)
+        indices, shapes, candidates, weights = (arrays[f"{side}_{name}"] for name in _SAVED)
         if (
-            any(one.dtype.kind != "i" for one in (lines, shapes, candidates))
+            any(one.dtype.kind != "i" for one in (indices, shapes, candidates))
             or weights.dtype.kind not in "fc"
         ):
             raise ValueError("its skeletons do not hold numbers")
@@ -90,9 +93,9 @@ class Basis:
         lengths = (size + ranks.sum(),), (counts.sum(),), (((counts - ranks) * ranks).sum(),)
         is_sound = (
             ((ranks >= 0) & (ranks <= counts) & (counts <= len(candidates))).all()
-            and (lines.shape, candidates.shape, weights.shape) == lengths
-            and np.array_equal(np.sort(lines[:size]), np.arange(size))
-            and ((lines >= 0) & (lines < size)).all()
+            and (indices.shape, candidates.shape, weights.shape) == lengths
+            and np.array_equal(np.sort(indices[:size]), np.arange(size))
+            and ((indices >= 0) & (indices < size)).all()
             and (
                 (candidates >= 0)
                 & (candidates < np.repeat(size + np.cumsum(ranks) - ranks, counts))
@@ -100,7 +103,7 @@ class Basis:
         )
         if not is_sound:
             raise ValueError("its skeletons do not suit each other")
-        return Basis(size, lines, shapes, candidates, weights)
+        return Basis(size, indices, shapes, candidates, weights)
 
 
 _SAVED = "lines", "shapes", "candidates", "weights"

@@ -11,7 +11,7 @@ import numpy as np
 from sublinalg.protocols import Array
 from sublinalg_multipole._tree import Tree, ranges
 
-_STEEPNESS = 10
+_STEEPNESS = 10  # near columns are drawn as if the kernel fell by this power of the distance
 # For the nearest points, the isolated among them, each scale alike, and the isolated at each scale.
 _SHARES = 0.35, 0.35, 0.1, 0.2
 

@@ -13,8 +13,8 @@ from sublinalg.sources import Blocks
 from sublinalg_multipole._basis import Basis
 from sublinalg_multipole._tree import ranges
 
-STRIP_ENTRIES = 2**18
-_LONGEST = 512  # side of a block, so that it is no more than a strip
+BAND_ENTRIES = 2**18  # 2 MiB of doubles, which stay in cache
+_LONGEST = 512  # side of a block, so that it is no more than a band
 
 
 def areas(spans: Array) -> Array:
@@ -42,7 +42,7 @@ class Form:
     spans: Array
     """The blocks of C, between slots of `rows` and of `cols`."""
     stored: Array
-    """The entries of the first strips, flattened. A strip is a run of blocks in the same rows."""
+    """The entries of the first bands, flattened. A band is a run of blocks in the same rows."""
 
     @property
     def mirrored(self) -> bool:
@@ -50,32 +50,32 @@ class Form:
         return self.rows is self.cols
 
     @functools.cached_property
-    def strips(self) -> tuple[Array, Array]:
+    def bands(self) -> tuple[Array, Array]:
         """Where each starts, and the last ends, among the blocks and among the entries."""
         spans, ends = self.spans, np.append(0, np.cumsum(areas(self.spans)))
         is_own = self.mirrored & (spans[:, 0] == spans[:, 2])
-        keys = np.column_stack([spans[:, :2], is_own, ends[:-1] // STRIP_ENTRIES])
+        keys = np.column_stack([spans[:, :2], is_own, ends[:-1] // BAND_ENTRIES])
         starts = np.flatnonzero(np.diff(keys, axis=0, prepend=-1).any(axis=1))
         firsts = np.append(starts, len(spans))
         return firsts, ends[firsts]
 
     @property
     def entries(self) -> int:
-        return int(self.strips[1][-1])
+        return int(self.bands[1][-1])
 
-    def _strip(self, index: int) -> tuple[slice, Array]:
-        spans = self.spans[self.strips[0][index] : self.strips[0][index + 1]]
+    def _band(self, index: int) -> tuple[slice, Array]:
+        spans = self.spans[self.bands[0][index] : self.bands[0][index + 1]]
         return slice(*spans[0, :2].tolist()), ranges(spans[:, 2], spans[:, 3])
 
     def storing(self, matrix: Matrix, room: int) -> "Form":
-        """With as many strips as fit in so many bytes."""
-        ends = self.strips[1]
+        """With as many bands as fit in so many bytes."""
+        ends = self.bands[1]
         count = int(np.searchsorted(ends, max(room, 0) // matrix.dtype.itemsize, "right")) - 1
         stored = np.empty(ends[count], matrix.dtype)
         for index in range(count):
-            down, across = self._strip(index)
+            down, across = self._band(index)
             out = stored[ends[index] : ends[index + 1]].reshape(-1, len(across))
-            matrix.block(self.rows.lines[down], self.cols.lines[across], out=out)
+            matrix.block(self.rows.indices[down], self.cols.indices[across], out=out)
             hooks.notify(hooks.Progress(stage="storing blocks", fraction=index / count))
         return attrs.evolve(self, stored=stored)
 
@@ -85,7 +85,7 @@ class Form:
         """Of the blocks that are `wanted` at least. `x` is in double precision."""
         adjoint = adjoint and not self.mirrored
         outer, inner = (self.cols, self.rows) if adjoint else (self.rows, self.cols)
-        slots, (firsts, ends) = inner.gathered(x), self.strips
+        slots, (firsts, ends) = inner.gathered(x), self.bands
         held = int(np.searchsorted(ends, len(self.stored)))
         wanted = np.ones(len(self.spans), bool) if wanted is None else wanted
         rest, sums = self.spans[firsts[held] :][wanted[firsts[held] :]], None
@@ -95,16 +95,16 @@ class Form:
                     "This result computes blocks as it needs them, and a file holds no code. "
                     "Give it its matrix again with attach(A)."
                 )
-            blocks = Blocks(self.rows.lines, self.cols.lines, rest, mirrored=self.mirrored)
+            blocks = Blocks(self.rows.indices, self.cols.indices, rest, mirrored=self.mirrored)
             sums = matrix.block_product(blocks, slots, adjoint=adjoint)
-        strips = np.unique(np.searchsorted(firsts, np.flatnonzero(wanted), "right") - 1)
-        strips = strips if sums is None else strips[strips < held]
+        bands = np.unique(np.searchsorted(firsts, np.flatnonzero(wanted), "right") - 1)
+        bands = bands if sums is None else bands[bands < held]
         sums = (
-            np.zeros((len(outer.lines), x.shape[1]), x.dtype)
+            np.zeros((len(outer.indices), x.shape[1]), x.dtype)
             if sums is None
             else np.ascontiguousarray(sums)
         )
-        for down, across, block in self._read(matrix, strips, held):
+        for down, across, block in self._read(matrix, bands, held):
             is_own = self.mirrored and across[0] == down.start
             if not adjoint:
                 sums[down] += block @ slots.take(across, axis=0)
@@ -112,10 +112,10 @@ class Form:
                 sums[across] += (slots[down].conj().T @ block).conj().T
         return outer.spread(sums)
 
-    def _read(self, matrix: Any, strips: Array, held: int) -> Iterator[tuple[slice, Array, Array]]:
-        ends = self.strips[1]
-        for index in strips.tolist():
-            down, across = self._strip(index)
+    def _read(self, matrix: Any, bands: Array, held: int) -> Iterator[tuple[slice, Array, Array]]:
+        ends = self.bands[1]
+        for index in bands.tolist():
+            down, across = self._band(index)
             if index < held:
                 yield (
                     down,
@@ -123,7 +123,7 @@ class Form:
                     self.stored[ends[index] : ends[index + 1]].reshape(-1, len(across)),
                 )
             else:
-                yield down, across, matrix.block(self.rows.lines[down], self.cols.lines[across])
+                yield down, across, matrix.block(self.rows.indices[down], self.cols.indices[across])
 
     def touching(self, rows: Array, cols: Array) -> Array:
         """Which blocks have to do with these entries."""
@@ -151,13 +151,13 @@ class Form:
         is_sound = (
             (cols.size, form.spans.shape[1:], form.spans.dtype.kind) == (shape[1], (4,), "i")
             and (
-                (starts >= 0) & (starts < stops) & (stops <= [len(rows.lines), len(cols.lines)])
+                (starts >= 0) & (starts < stops) & (stops <= [len(rows.indices), len(cols.indices)])
             ).all()
             and (form.stored.ndim, form.stored.dtype.char in "fdFD") == (1, True)
             and all(
                 np.can_cast(one.weights, form.stored.dtype, "same_kind") for one in (rows, cols)
             )
-            and len(form.stored) in form.strips[1]
+            and len(form.stored) in form.bands[1]
         )
         if not is_sound:
             raise ValueError("its blocks do not suit its skeletons")

@@ -13,18 +13,18 @@ from sublinalg_multipole._far_field import FarField, Pool
 from sublinalg_multipole._skeletons import Skeletonizer
 from sublinalg_multipole._tree import Tree
 
-_COLUMNS_A_RANK, _SPARE_COLUMNS, _FRESH_COLUMNS = 3.5, 30, 60
+_COLUMNS_A_RANK, _SPARE_COLUMNS, _FRESH_COLUMNS = 3.5, 30, 60  # so that a fit seldom fails its test
 _FITTED, _ACCEPTED = 0.55, 1.5  # of a box's error: on its own sample, and on a fresh one
-_POOL_A_RANK = 30
+_POOL_A_RANK = 30  # far columns to draw from: several times what a fit and its test take
 _FIRST_GUESS, _LEAST_GUESS = 150, 40  # of a rank, for the size of a pool
-_ATTEMPTS = 4
+_ATTEMPTS = 4  # each with a larger sample; then the box is kept whole
 _MOST_CANDIDATES = 3000  # beyond that, choosing would take longer than it could save
 _SAVING = 0.9  # the share of the candidates above which all are kept
-_WORK_ARRAYS = 6
+_WORK_ARRAYS = 6  # copies of a sample that a skeletonizer may hold
 
 
 @attrs.frozen(kw_only=True)
-class Demand:
+class Tolerance:
     error: float
     """The Frobenius error that one side's skeletons may add."""
     eps: float
@@ -37,25 +37,25 @@ class Demand:
 @attrs.frozen(eq=False)
 class _Skeleton:
     slots: Array
-    lines: Array
+    indices: Array
     reach: Array
-    """The norm of each line's column in the box's whole basis, which magnifies its errors."""
+    """The norm of each index's column in the box's whole basis, which magnifies its errors."""
 
 
 class Nesting:
-    """One side's basis. `read(lines, others)` gives its lines as rows, at the other side's."""
+    """One side's basis. `read(own, others)` gives the block with its own indices as the rows."""
 
     def __init__(
         self,
         read: Callable[[Array, Array], Array],
         trees: tuple[Tree, Tree],
         method: Skeletonizer,
-        demand: Demand,
+        tolerance: Tolerance,
         rng: np.random.Generator,
     ) -> None:
         self._read, (self._tree, self._other), self._method = read, trees, method
-        self._demand, self._rng, self._room = demand, rng, demand.room
-        self._lines, self._end = [self._tree.order], len(self._tree.order)
+        self._tolerance, self._rng, self._room = tolerance, rng, tolerance.room
+        self._indices, self._end = [self._tree.order], len(self._tree.order)
         self._nodes: list[tuple[Array, Array]] = []
         self._recent = 0  # the rank of the latest box, as a guess at the next one's
         self.spans = np.zeros((len(self._tree.start), 2), np.intp)
@@ -67,7 +67,7 @@ class Nesting:
         lists = np.split(
             partners[order], np.searchsorted(nodes[order], np.arange(1, len(tree.start)))
         )
-        error = self._demand.error / math.sqrt(self._needed(nodes).sum() or 1)
+        error = self._tolerance.error / math.sqrt(self._needed(nodes).sum() or 1)
         done: list[_Skeleton | None] = []
         pending: list[tuple[int, Pool | FarField | None]] = [
             (0, Pool(np.zeros(0, np.intp), np.zeros(0)))
@@ -93,12 +93,18 @@ class Nesting:
         weights = np.concatenate([np.zeros(0), *(weights.ravel() for _, weights in self._nodes)])
         self._nodes.clear()
         return Basis(
-            len(tree.order), np.concatenate(self._lines), shapes.reshape(-1, 2), candidates, weights
+            len(tree.order),
+            np.concatenate(self._indices),
+            shapes.reshape(-1, 2),
+            candidates,
+            weights,
         )
 
     @property
     def _pool_size(self) -> int:
-        return self._demand.effort * _POOL_A_RANK * max(self._recent or _FIRST_GUESS, _LEAST_GUESS)
+        return (
+            self._tolerance.effort * _POOL_A_RANK * max(self._recent or _FIRST_GUESS, _LEAST_GUESS)
+        )
 
     def _needed(self, nodes: Array) -> Array:
         needed = np.bincount(nodes, minlength=len(self._tree.start)) > 0
@@ -121,68 +127,59 @@ class Nesting:
 
     def _choose(self, node: int, below: list[_Skeleton], far: FarField, error: float) -> _Skeleton:
         parts = zip(*(attrs.astuple(one, recurse=False) for one in below), strict=True)
-        slots, lines, reach = map(np.concatenate, parts)
-        found = self._fit(lines, reach, far, error) if 0 < len(lines) <= _MOST_CANDIDATES else None
-        kept, weights = np.arange(len(lines)), np.zeros((0, len(lines)))
+        slots, indices, reach = map(np.concatenate, parts)
+        found = (
+            self._fit(indices, reach, far, error) if 0 < len(indices) <= _MOST_CANDIDATES else None
+        )
+        kept, weights = np.arange(len(indices)), np.zeros((0, len(indices)))
         rest = kept[:0]
-        if found is not None and len(found[0]) <= _SAVING * len(lines):
+        if found is not None and len(found[0]) <= _SAVING * len(indices):
             others = np.delete(kept, found[0])
             if (size := found[1].itemsize * len(others) * len(found[0])) <= self._room:
-                kept, rest, weights, self._room = (
-                    found[0],
-                    others,
-                    found[1][others],
-                    self._room - size,
-                )
+                kept, rest, weights = found[0], others, found[1][others]
+                self._room -= size
         own = reach[kept] * np.sqrt(1 + linalg.column_norms(weights) ** 2)
         self._nodes.append(
             (slots[np.append(kept, rest)], weights * (reach[kept] / reach[rest, None]))
         )
-        self._lines.append(lines[kept])
+        self._indices.append(indices[kept])
         self.spans[node] = self._end, self._end + len(kept)
         self._end += len(kept)
-        return _Skeleton(np.arange(*self.spans[node]), lines[kept], own)
+        return _Skeleton(np.arange(*self.spans[node]), indices[kept], own)
 
     def _fit(
-        self, lines: Array, reach: Array, far: FarField, error: float
+        self, indices: Array, reach: Array, far: FarField, error: float
     ) -> tuple[Array, Array] | None:
         """A skeleton that holds on fresh columns, or None."""
-        effort = self._demand.effort
+        effort = self._tolerance.effort
 
         def sampled(count: float) -> tuple[Array, bool]:
             pool = far.draw(int(count * effort), self._rng)
-            block = self._read(lines, self._other.order[pool.places])
+            block = self._read(indices, self._other.order[pool.places])
             block = block.astype(np.result_type(block, float), copy=False)
             block *= np.sqrt(pool.counts)
             block *= reach[:, None]
             return block, pool is far.pool
 
-        guess, fitted = min(self._recent or len(lines) // 2, len(lines)), _FITTED
+        guess, fitted = min(self._recent or len(indices) // 2, len(indices)), _FITTED
         for _ in range(_ATTEMPTS):
             count = min(_COLUMNS_A_RANK * guess + _SPARE_COLUMNS, len(far.pool.places))
-            if (
-                _WORK_ARRAYS
-                * 8
-                * len(lines)
-                * max(min(count * effort, len(far.pool.places)), len(lines))
-                > self._demand.room
-            ):
+            width = max(min(count * effort, len(far.pool.places)), len(indices))
+            if _WORK_ARRAYS * 8 * len(indices) * width > self._tolerance.room:
                 return None
             block, has_all = sampled(count)
             size = linalg.norm(block)
-            error = max(error, 4 * self._demand.eps * size)
+            error = max(error, 4 * self._tolerance.eps * size)
             is_exact = has_all and far.pool.is_whole
             rows, weights = self._skeletonize(block, size, error * (1 if is_exact else fitted))
             self._recent, is_ample = len(rows) or self._recent, 2 * len(rows) < block.shape[1]
-            if has_all or len(rows) > _SAVING * len(lines):
+            if has_all or len(rows) > _SAVING * len(indices):
                 return (rows, weights) if is_exact or is_ample else None
             fresh = sampled(max(_FRESH_COLUMNS, len(rows)))[0]
             if is_ample and linalg.norm(fresh - weights @ fresh[rows]) <= _ACCEPTED * error:
                 return rows, weights
-            guess, fitted = (
-                max(len(rows), math.ceil(1.8 * guess) + 10),
-                fitted * (0.7 if is_ample else 1),
-            )
+            guess = max(len(rows), math.ceil(1.8 * guess) + 10)
+            fitted *= 0.7 if is_ample else 1
         return None
 
     def _skeletonize(self, block: Array, size: float, error: float) -> tuple[Array, Array]:

@@ -19,8 +19,8 @@ from sublinalg_multipole._solve import preconditioner, solved
 from sublinalg_vecchia import InverseFactors
 
 _VECTORS = 16  # at a time, at most
-_WORK_BYTES, _WORK_ARRAYS = 2**28, 8
-_PIXELS = 600
+_WORK_BYTES, _WORK_ARRAYS = 2**28, 8  # by default; and the arrays of slots that a product holds
+_PIXELS = 600  # about the side of a plot
 _NOTABLE = 1e-3  # a true residual that is worth a warning at any tolerance
 
 
@@ -99,8 +99,8 @@ class Multipole(OperatorResult):
         """The submatrix at these indices, masks or slices. Its shorter side sets the cost."""
         try:
             down, across = (
-                np.arange(size)[lines].reshape(-1) if np.size(lines) else np.zeros(0, int)
-                for size, lines in zip(self.shape, (rows, cols), strict=True)
+                np.arange(size)[indices].reshape(-1) if np.size(indices) else np.zeros(0, int)
+                for size, indices in zip(self.shape, (rows, cols), strict=True)
             )
         except IndexError as error:
             raise InputError(f"These are no rows and columns of {self!r}: {error}.") from None
@@ -245,7 +245,7 @@ class Multipole(OperatorResult):
         return x.reshape(size, -1).astype(np.result_type(x, self.dtype, float), copy=False)
 
     def _batches(self, count: int) -> list[slice]:
-        slots = max(len(self._form.rows.lines), len(self._form.cols.lines))
+        slots = max(len(self._form.rows.indices), len(self._form.cols.indices))
         step = min(max(self._layout.work // (8 * _WORK_ARRAYS * slots), 1), _VECTORS)
         return [slice(start, start + step) for start in range(0, count, step)]
 

@@ -8,7 +8,7 @@ import numpy as np
 from sublinalg import Matrix, linalg, options
 from sublinalg.protocols import Approximation, Array, ErrorEstimate
 from sublinalg.sources import Blocks
-from sublinalg_multipole._form import STRIP_ENTRIES
+from sublinalg_multipole._form import BAND_ENTRIES
 
 _BAND = 32  # rows; a few bands keep several threads busy
 
@@ -29,7 +29,7 @@ def rows_times(matrix: Matrix, rows: Array, x: Array) -> Array:
     if fused is not None:
         return fused
     step, total = (
-        max(STRIP_ENTRIES // len(rows), 1),
+        max(BAND_ENTRIES // len(rows), 1),
         np.zeros((len(rows), x.shape[1]), np.result_type(x, matrix.dtype)),
     )
     for start in range(0, n, step):

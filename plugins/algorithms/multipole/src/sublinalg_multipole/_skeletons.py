@@ -31,7 +31,8 @@ class Pivoted:
     """The default: always the row that is furthest from those taken, as in a pivoted QR.
 
     It works from the Gram matrix, which is several times quicker. That resolves seven digits, so
-    for more it goes on with the residual. Takes n^2 s flops for n rows and s columns.
+    for more it goes on with the residual. Takes n^2 s flops for n rows and s columns. See Cheng et
+    al. (2005).
     """
 
     def skeletonize(

@@ -11,21 +11,19 @@ from sublinalg import InputError, Matrix, as_matrix, linalg, memory_limit, optio
 from sublinalg.protocols import Array
 from sublinalg.sources import Blocks
 from sublinalg.tasks import Argument, Check, Task
-from sublinalg_multipole._form import STRIP_ENTRIES, Form, arranged
-from sublinalg_multipole._nesting import Demand, Nesting
+from sublinalg_multipole._form import BAND_ENTRIES, Form, arranged
+from sublinalg_multipole._nesting import Nesting, Tolerance
 from sublinalg_multipole._result import Layout, Multipole
 from sublinalg_multipole._rows_check import some_rows
 from sublinalg_multipole._skeletons import Pivoted, skeletonizers
 from sublinalg_multipole._tree import Pairs, Tree, pairs_of, tree_of
 
 _AIM = 0.45  # of the tolerance; the errors of nested boxes are not quite independent
-_REPAIRS = 3
-_SCALE_ROWS = 32
-_MOST_STORED_IF_FUSED = (
-    2**28
-)  # bytes; a fused loop is quicker than memory, but a small file is whole
+_REPAIRS = 3  # each builds anew with three times the samples
+_SCALE_ROWS = 32  # their median length is good to about a fifth
+_MOST_STORED_IF_FUSED = 2**28  # bytes; a fused loop is quicker, but a small file should be whole
 _BYTES_A_POINT = 400  # for the trees, the slots and a product with one vector
-_STRIP_COPIES = 3
+_BAND_COPIES = 3  # the entries, and a function's temporaries
 _TILE_ENTRIES = 2**21  # that a full check reads at a time
 
 
@@ -46,6 +44,7 @@ def multipole(
     rows give all of its rows at columns that are far away. So boxes that are apart meet through
     their skeletons, and only neighbouring leaves meet in full (an H2 matrix). Skeletons are chosen
     from sampled entries, so the kernel may be anything that is smooth away from the diagonal.
+    See Martinsson and Rokhlin (2007).
 
     Choosing reads some thousands of entries for each point, and so does a product. Where boxes do
     not compress, as with fast oscillation, noise or many dimensions, they are kept whole: the
@@ -97,12 +96,7 @@ class BuildMultipole(Task):
             raise InputError("multipole reads entries, and an operator has none. Give a function.")
         self._points = _points_of(self.matrix, self.given["points"], self.given["col_points"])
         self._budget = memory_limit() if self.memory is None else self.memory
-        strips = (
-            _STRIP_COPIES
-            * min(STRIP_ENTRIES, math.prod(self.matrix.shape))
-            * self.matrix.dtype.itemsize
-        )
-        self._fixed = _BYTES_A_POINT * max(self.matrix.shape) + strips
+        self._fixed = _BYTES_A_POINT * max(self.matrix.shape) + self._working_bytes(BAND_ENTRIES)
         if self._budget < 1.5 * self._fixed:
             raise InputError(
                 f"So many points need {1.5 * self._fixed / 2**20:,.1f} MiB. Raise `memory`."
@@ -115,7 +109,7 @@ class BuildMultipole(Task):
         first = tree_of(rows, leaf)
         trees = first, first if rows is cols else tree_of(cols, leaf)
         pairs, norm = pairs_of(*trees, upper=self._is_mirrored), _typical_norm(self.matrix, rng)
-        demand = Demand(
+        tolerance = Tolerance(
             error=_AIM * tol * norm / math.sqrt(2),
             eps=float(np.finfo(self.matrix.dtype).eps),
             effort=1,
@@ -123,15 +117,10 @@ class BuildMultipole(Task):
             room=(self._budget - self._fixed) // (2 if self._is_mirrored else 3),
         )
         reads_tiles = check is not None and not check.samples and not self._is_fused()
-        self._for_check = (
-            reads_tiles
-            * _STRIP_COPIES
-            * min(_TILE_ENTRIES, math.prod(self.matrix.shape))
-            * self.matrix.dtype.itemsize
-        )
+        self._for_check = self._working_bytes(_TILE_ENTRIES) if reads_tiles else 0
         best = math.inf
-        for repairs_left in range(_REPAIRS * isinstance(self.method, Pivoted), -1, -1):
-            result = self._build(trees, pairs, demand, norm, rng)
+        for repairs_left in range(_REPAIRS if isinstance(self.method, Pivoted) else 0, -1, -1):
+            result = self._build(trees, pairs, tolerance, norm, rng)
             if (
                 check is None
                 or (error := check(result).error) <= tol
@@ -141,27 +130,34 @@ class BuildMultipole(Task):
                 break
             # The check still holds it, and the next one needs its room.
             result._form = attrs.evolve(result._form, stored=np.zeros(0, self.matrix.dtype))
-            tighter = max(0.5 * tol / error, 0.2) * demand.error
-            demand, best = attrs.evolve(demand, error=tighter, effort=3 * demand.effort), error
+            tighter = max(0.5 * tol / error, 0.2) * tolerance.error
+            tolerance, best = (
+                attrs.evolve(tolerance, error=tighter, effort=3 * tolerance.effort),
+                error,
+            )
         return result
 
     def _build(
         self,
         trees: tuple[Tree, Tree],
         pairs: Pairs,
-        demand: Demand,
+        tolerance: Tolerance,
         norm: float,
         rng: np.random.Generator,
     ) -> Multipole:
         matrix, (nodes, are_far) = self.matrix, (pairs.nodes, pairs.are_far)
-        down = Nesting(matrix.block, trees, self.method, demand, rng)
+        down = Nesting(matrix.block, trees, self.method, tolerance, rng)
         with threads.serial_blas():  # its threads only slow down such small blocks
             if self._is_mirrored:
                 across, rows = down, down.basis(nodes[are_far], nodes[::-1][are_far])
                 cols = rows
             else:
                 across = Nesting(
-                    lambda j, i: matrix.block(i, j).conj().T, trees[::-1], self.method, demand, rng
+                    lambda j, i: matrix.block(i, j).conj().T,
+                    trees[::-1],
+                    self.method,
+                    tolerance,
+                    rng,
                 )
                 rows, cols = (
                     down.basis(*nodes[:, are_far[0]]),
@@ -194,6 +190,10 @@ class BuildMultipole(Task):
         ):
             room = 0
         return Multipole(form.storing(matrix, room), layout, matrix)
+
+    def _working_bytes(self, entries: int) -> int:
+        matrix = self.matrix
+        return _BAND_COPIES * min(entries, math.prod(matrix.shape)) * matrix.dtype.itemsize
 
     def _is_fused(self) -> bool:
         first = np.zeros(1, np.intp)

@@ -6,7 +6,7 @@ import numpy as np
 from sublinalg.points import NeighbourSearch
 from sublinalg.protocols import Array
 
-_MOST_AXES = 6
+_MOST_AXES = 6  # in more dimensions no two boxes are far apart anyway
 _SEPARATION = 0.5  # of a box's diameter; cubes with one between them are 0.58 apart
 
 

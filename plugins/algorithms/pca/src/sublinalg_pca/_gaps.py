@@ -9,7 +9,7 @@ from sublinalg import InputError, Matrix, as_matrix
 from sublinalg.protocols import Array, Reading
 from sublinalg.sources import Source, Traits
 
-_Lines: TypeAlias = Array | slice
+_Masks: TypeAlias = Array | slice
 
 
 def with_gaps(A: object) -> Matrix:
@@ -27,7 +27,7 @@ class _Masked(Source):
         self._array, self._values = array.reshape(len(array), -1), as_matrix(array.data)
         self.shape, self.dtype = self._values.shape, self._values.dtype
 
-    def read(self, rows: _Lines, cols: _Lines, block: Array) -> None:
+    def read(self, rows: _Masks, cols: _Masks, block: Array) -> None:
         is_run = isinstance(rows, slice) or isinstance(cols, slice)
         where = (rows, cols) if is_run else np.ix_(rows, cols)  # type: ignore[arg-type]
         block[...] = self._array.data[where]
@@ -36,7 +36,7 @@ class _Masked(Source):
 
 @attrs.frozen(eq=False)
 class Present:
-    """A mask for each axis, of the lines that have anything in them."""
+    """A mask for each axis, of the rows or columns that have anything in them."""
 
     rows: Array
     cols: Array
@@ -74,7 +74,7 @@ class Present:
 
 
 def spread(values: Any, present: Array, axis: int) -> Any:
-    """`values` with NaN in the lines that are not `present`. A lazy array stays lazy."""
+    """`values` with NaN at the indices that are not `present`. A lazy array stays lazy."""
     if present.all():
         return values
     places = np.maximum(np.cumsum(present) - 1, 0)

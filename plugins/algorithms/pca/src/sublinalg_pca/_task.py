@@ -56,7 +56,7 @@ def pca(
         center: Whether to subtract each column's mean. If not, variances are taken about 0.
         scale: Whether to divide each column by its standard deviation, with m - 1 in the
             denominator. A constant column is then left at 0. For an operator this takes a product
-            for each line of its shorter side.
+            for each index of its shorter side.
         value_tol: The relative error allowed in each singular value; a variance has twice that.
             By default 1e-6, or 4e-6 in single precision, unless the check is a sampled one.
         algorithm: As for `sublinalg.approximate`.

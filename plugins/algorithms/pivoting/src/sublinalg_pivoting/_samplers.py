@@ -66,7 +66,8 @@ class Maxvol(_Pivoting):
     the volume by more than f. Any other row's coefficients then have a squared norm of at most
     (r + (f^2 - 1) c) / (c - r + 1).
 
-    Takes a few passes of O(m k^2) flops, more as `bound` nears 1. It is not random.
+    Takes a few passes of O(m k^2) flops, more as `bound` nears 1. It is not random. See Goreinov et
+    al. (2010).
     """
 
     def _choose(self, basis: Array, values: Array, right: Array, count: int, bound: float) -> Array:
@@ -83,7 +84,8 @@ class StrongRRQR(_Pivoting):
     coefficients of at most f in modulus, and a spectral error of at most t sigma_(c+1). Above the
     rank it continues as `maxvol` does.
 
-    Takes a few passes of O(m k^2) flops, more as `bound` nears 1. It is not random.
+    Takes a few passes of O(m k^2) flops, more as `bound` nears 1. It is not random. See Gu and
+    Eisenstat (1996).
     """
 
     def _choose(self, basis: Array, values: Array, right: Array, count: int, bound: float) -> Array:

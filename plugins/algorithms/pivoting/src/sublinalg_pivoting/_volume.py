@@ -14,8 +14,8 @@ import scipy.linalg
 from sublinalg import linalg
 from sublinalg.protocols import Array
 
-POOL_ROWS = 1024
-_PANEL_ROWS = 4096
+POOL_ROWS = 1024  # the most promising rows; exchanges among so many stay in cache
+_BAND_ROWS = 4096  # so that a band stays in cache
 
 _Gains: TypeAlias = Callable[[Array], Array]
 """From p rows to the p x c squared factors by which each, put in each place, changes the volume."""
@@ -26,9 +26,9 @@ def _squares(a: Array) -> Array:
     return squares
 
 
-def _by_panels(function: Callable[[Array], Array], a: Array) -> Array:
-    starts = range(0, len(a), _PANEL_ROWS)
-    return np.concatenate([function(a[start : start + _PANEL_ROWS]) for start in starts])
+def _by_bands(function: Callable[[Array], Array], a: Array) -> Array:
+    starts = range(0, len(a), _BAND_ROWS)
+    return np.concatenate([function(a[start : start + _BAND_ROWS]) for start in starts])
 
 
 def _pool(promise: Array) -> Array:
@@ -95,7 +95,7 @@ def _measure(chosen: Array, least: float) -> tuple[float, _Gains]:
 
 
 def _best_gains(a: Array, gains: _Gains) -> Array:
-    return _by_panels(lambda panel: gains(panel).max(axis=1), a)
+    return _by_bands(lambda band: gains(band).max(axis=1), a)
 
 
 def exchange(a: Array, rows: Array, bound: float) -> Array:
@@ -128,7 +128,7 @@ def exchange(a: Array, rows: Array, bound: float) -> Array:
 
 
 def _lengths(a: Array, triangle: Array) -> Array:
-    return _by_panels(lambda panel: _squares(_whiten(panel, triangle)).sum(axis=1), a)
+    return _by_bands(lambda band: _squares(_whiten(band, triangle)).sum(axis=1), a)
 
 
 def extend(a: Array, rows: Array, count: int) -> Array:

@@ -15,7 +15,7 @@ _ALWAYS_DENSE = 2500  # points, which take a tenth of a second
 _MOST_DENSE_BY_CHOICE = 2**14  # up to here, exactness costs seconds
 _RANK_ON_A_LINE = 400  # from which `hss` is quicker
 _ACCEPTED = {"iterative": 1.0}  # errors of the log likelihood, for which nothing else is tried
-_ACCEPTED_OF_DIRECT = 0.01
+_ACCEPTED_OF_DIRECT = 0.01  # of the log likelihood; it changes a likelihood ratio by 1%
 
 
 @attrs.frozen

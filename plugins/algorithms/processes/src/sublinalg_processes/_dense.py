@@ -10,7 +10,7 @@ from sublinalg import linalg, threads
 from sublinalg.protocols import Array
 from sublinalg_processes._protocols import IndefiniteError, Model, Posterior, require_room
 
-_STRIP, _TILE = 256, 640
+_BAND_ROWS, _TILE = 256, 640  # large enough for BLAS, with small temporaries
 _EPS = float(np.finfo(float).eps)
 
 
@@ -18,7 +18,8 @@ _EPS = float(np.finfo(float).eps)
 class Dense:
     """Exact but for rounding. It reads n^2 / 2 entries, and takes n^3 / 3 flops.
 
-    A gradient takes three times the flops and twice the memory, however many the parameters.
+    A gradient takes three times the flops and twice the memory, however many the parameters. See
+    Rasmussen and Williams (2006).
     """
 
     def factor(self, model: Model) -> Posterior:
@@ -37,8 +38,8 @@ class _Cholesky(Posterior):
         super().__init__(model)
         n = len(model.y)
         upper = np.zeros((n, n))
-        for start in range(0, n, _STRIP):
-            rows, cols = slice(start, start + _STRIP), slice(start, n)
+        for start in range(0, n, _BAND_ROWS):
+            rows, cols = slice(start, start + _BAND_ROWS), slice(start, n)
             upper[rows, cols] = model.matrix.block(rows, cols)
         self._sizes = upper.diagonal().copy()
         self._lower, failed = scipy.linalg.lapack.dpotrf(upper.T, lower=1, clean=0, overwrite_a=1)

@@ -15,7 +15,8 @@ from sublinalg_processes._protocols import IndefiniteError, Model, Posterior
 class HSS:
     """A direct solver in O(n rank^2) flops, from O(n rank) entries, for points on a line.
 
-    In the plane the ranks grow as the root of n, and `iterative` is quicker.
+    In the plane the ranks grow as the root of n, and `iterative` is quicker. See Ambikasaran et al.
+    (2016).
     """
 
     def factor(self, model: Model) -> Posterior:

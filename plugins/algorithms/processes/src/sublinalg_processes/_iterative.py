@@ -24,16 +24,16 @@ from sublinalg_processes._protocols import (
 )
 from sublinalg_vecchia import Group, InverseFactors, LocalKriging, groups_of
 
-_NEIGHBOURS_A_DIMENSION = 128
+_NEIGHBOURS_A_DIMENSION = 128  # fewer take more steps; the cost of more grows as the square
 _FEWEST_FOR_MULTIPOLE = {1: 2**12, 2: 2**14, 3: 2**15}  # by dimension; fewer are summed directly
 _ERROR_OVER_NOISE = 0.3  # Frobenius norm against least eigenvalue, so that the form stays definite
-_TIGHTEST, _LOOSEST = 1e-13, 1e-5
-_MARGIN, _REFINEMENTS = 0.4, 4
-_AMPLE_BYTES_A_POINT = 2**14
+_TIGHTEST, _LOOSEST = 1e-13, 1e-5  # of a multipole form: near rounding; and still definite
+_MARGIN, _REFINEMENTS = 0.4, 4  # of `tol`, for the steps and for the form each; exact products
+_AMPLE_BYTES_A_POINT = 2**14  # more than a multipole form's bases take
 _MOST_ROUNDS, _ENOUGH = 4, 1.5  # of probes; and the error of the log determinant that ends them
-_NORM_ROWS, _AT_ONCE = 16, 16
-_TESTED_VARIANCES, _VARIANCE_ERROR = 8, 0.01
-_KRIGING_NEIGHBOURS = 512, 1024, 2048, 4096
+_NORM_ROWS, _AT_ONCE = 16, 16  # for a rough norm; right-hand sides that share a product
+_TESTED_VARIANCES, _VARIANCE_ERROR = 8, 0.01  # each takes a solve; 0.5% in a deviation
+_KRIGING_NEIGHBOURS = 512, 1024, 2048, 4096  # tried in turn; each takes 8 times the work
 
 
 @attrs.frozen(kw_only=True)
@@ -46,8 +46,9 @@ class Iterative:
     Lanczos quadrature on `probes` random vectors, whose scatter gives the error. If that is large,
     up to four times as many are taken.
 
-    A step takes O(n) work by `multipole`, but O(n^2) in more than three dimensions. Steps and
-    error grow with the ratio of signal to noise among the neighbours.
+    A step takes O(n) work by `multipole`, but O(n^2) in more than three dimensions. Steps and error
+    grow with the ratio of signal to noise among the neighbours. See Vecchia (1988) and Ubaru et al.
+    (2017).
     """
 
     neighbours: int | None = attrs.field(default=None, validator=optional(options.integer(1)))

@@ -12,8 +12,8 @@ from sublinalg.protocols import Array
 from sublinalg.registry import Registry
 from sublinalg.sources import Blocks
 
-_CHECKED_ROWS = 128
-_BLOCK_ENTRIES = 2**22
+_CHECKED_ROWS = 128  # they give a residual's norm to a tenth, if it is spread evenly
+_BLOCK_ENTRIES = 2**22  # 32 MiB of doubles
 
 
 class Model(Protocol):

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from sublinalg import storage
 from sublinalg.protocols import Array
 
-_CACHE_LINE = 64
+_CACHE_LINE = 64  # bytes, on x86 and most ARM processors
 _INDEX = ir.IntType(32)
 _FUSABLE = ("contract",)
 

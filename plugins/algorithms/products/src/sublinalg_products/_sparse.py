@@ -1,6 +1,6 @@
 """A CSR or CSC matrix times up to 16 vectors at once, read where it lies.
 
-The stored lines are rows here, so a CSC matrix is seen as the transpose of a CSR one. Their
+The loops go by rows, so a CSC matrix is seen as the transpose of a CSR one. Their
 entries may be unsorted or repeated.
 """
 
@@ -38,19 +38,19 @@ def _row_product(*, transposed: bool) -> Any:
             _, columns, ends, _, _, place, _ = arguments
             first, end = cgutils.unpack_tuple(builder, ends)
             count, zero = context.make_array(cols)(context, builder, columns).nitems, first.type(0)
-            line = code.variable(code.load(4, place, zero) if transposed else None)
+            major = code.variable(code.load(4, place, zero) if transposed else None)
             with cgutils.for_range(builder, end, start=first) as loop:
                 ahead = builder.add(loop.index, first.type(_AHEAD))
                 ahead = builder.select(builder.icmp_signed("<", ahead, count), ahead, zero)
                 code.prefetch(3, code.item(1, ahead, to=numba.intp), zero)
                 entry, col = code.repeated(0, loop.index), code.item(1, loop.index, to=numba.intp)
                 if transposed:
-                    total = code.plus_product(code.load(3, col, zero), entry, builder.load(line))
+                    total = code.plus_product(code.load(3, col, zero), entry, builder.load(major))
                     code.store(total, 3, col, zero)
                 else:
-                    code.add_product(line, entry, code.load(3, col, zero))
+                    code.add_product(major, entry, code.load(3, col, zero))
             if not transposed:
-                code.store(builder.load(line), 4, place, zero)
+                code.store(builder.load(major), 4, place, zero)
 
         span = numba.types.UniTuple(numba.intp, 2)
         return numba.void(data, cols, span, long, short, numba.intp, lanes), write
@@ -64,15 +64,15 @@ _gather_row, _scatter_row = _row_product(transposed=False), _row_product(transpo
 @compiled
 def _gather(data: Array, cols: Array, starts: Array, x: Array, out: Array) -> None:
     """`out` is the transpose of the product, or of its first columns."""
-    lines = np.empty((_TRANSPOSED_ROWS, _LANES), x.dtype)
+    rows = np.empty((_TRANSPOSED_ROWS, _LANES), x.dtype)
     for first in range(0, len(starts) - 1, _TRANSPOSED_ROWS):
         count = min(_TRANSPOSED_ROWS, len(starts) - 1 - first)
         for row in range(count):
             span = starts[first + row], starts[first + row + 1]
-            _gather_row(data, cols, span, x, lines, row, _ALL_LANES)
+            _gather_row(data, cols, span, x, rows, row, _ALL_LANES)
         for lane in range(len(out)):
             for row in range(count):
-                out[lane, first + row] = lines[row, lane]
+                out[lane, first + row] = rows[row, lane]
 
 
 @compiled
@@ -86,12 +86,12 @@ def _gram_sweep(
     data: Array, cols: Array, starts: Array, x: Array, out: Array, squares: Array, lanes: Any
 ) -> None:
     """`out += S^T S x` and `squares += (S x)^2`, with each row used twice while it is in cache."""
-    line, sums = np.empty((1, len(lanes)), x.dtype), np.zeros(len(lanes), x.dtype)
+    major, sums = np.empty((1, len(lanes)), x.dtype), np.zeros(len(lanes), x.dtype)
     for row in range(len(starts) - 1):
-        _gather_row(data, cols, (starts[row], starts[row + 1]), x, line, 0, lanes)
-        _scatter_row(data, cols, (starts[row], starts[row + 1]), out, line, 0, lanes)
+        _gather_row(data, cols, (starts[row], starts[row + 1]), x, major, 0, lanes)
+        _scatter_row(data, cols, (starts[row], starts[row + 1]), out, major, 0, lanes)
         for lane in range(len(lanes)):
-            sums[lane] += line[0, lane] ** 2
+            sums[lane] += major[0, lane] ** 2
     squares += sums
 
 

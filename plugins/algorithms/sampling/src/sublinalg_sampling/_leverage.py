@@ -30,7 +30,8 @@ class LeverageExactly:
     With Q an orthonormal basis of the array's numerical range, of rank r, row i is drawn with
     probability p_i = norm(Q[i])^2 / r and scaled by 1 / sqrt(count p_i). Rows may repeat.
 
-    Takes O(m k^2) flops. The sample keeps the rank reliably only from about r log r rows on.
+    Takes O(m k^2) flops. The sample keeps the rank reliably only from about r log r rows on. See
+    Drineas et al. (2008).
     """
 
     sublinear: ClassVar[bool] = True
@@ -50,7 +51,7 @@ class LeverageExpected:
     independently of the others, and scaled by 1 / sqrt(q_i). Rows are distinct and sorted.
 
     Takes O(m k^2) flops. The number of rows is random, with mean sum(q_i): it may exceed `count`,
-    and is 0 with probability at most exp(-count).
+    and is 0 with probability at most exp(-count). See Drineas et al. (2008).
     """
 
     sublinear: ClassVar[bool] = True

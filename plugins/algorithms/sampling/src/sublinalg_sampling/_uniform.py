@@ -15,7 +15,7 @@ class Uniform:
     """Distinct rows drawn with equal probability, each scaled by sqrt(m / count).
 
     Looks at no entry. It fails on a coherent array: a direction that only one row has is missed
-    with probability 1 - count / m.
+    with probability 1 - count / m. See Pan et al., Section 7.3.
     """
 
     sublinear: ClassVar[bool] = True

@@ -5,7 +5,7 @@ import numpy as np
 
 from sublinalg import CUR, InputError, Matrix, options, registry
 from sublinalg.protocols import Array, Goal, LRAAlgorithm, Sampler
-from sublinalg_skeleton._lines import Lines, line_counts, skeleton, top_directions
+from sublinalg_skeleton._choice import Choice, counts_within_budget, skeleton, top_directions
 
 
 def _by_scores(
@@ -19,12 +19,12 @@ def _by_scores(
     rng: np.random.Generator,
 ) -> CUR:
     """Columns by the scores of `vectors`, then rows by the scores of those columns."""
-    row_count, col_count = line_counts(max(expansion * rank, 1), matrix, goal)
+    row_count, col_count = counts_within_budget(max(expansion * rank, 1), matrix, goal)
     if vectors.shape[1] == 0:
         vectors = np.ones((matrix.shape[1], 1))
-    cols = Lines.chosen(sampler, vectors, col_count, rng)
+    cols = Choice.chosen(sampler, vectors, col_count, rng)
     c = matrix.block(slice(None), cols.indices)
-    rows = Lines.chosen(sampler, top_directions(c, cols, max(rank, 1), rng), row_count, rng)
+    rows = Choice.chosen(sampler, top_directions(c, cols, max(rank, 1), rng), row_count, rng)
     return skeleton(matrix, rows, cols, rank, c)
 
 
@@ -41,8 +41,8 @@ class LeverageCUR:
     rows are then drawn by the scores of these columns. The nucleus is the pseudo-inverse of the
     rescaled intersection, cut to `rank`.
 
-    Reads at most expansion rank (m + n) entries, and for exact scores every entry several times.
-    It needs a `rank`. Uniform scores miss columns that stand alone.
+    Reads at most expansion rank (m + n) entries, and for exact scores every entry several times. It
+    needs a `rank`. Uniform scores miss columns that stand alone. See Drineas et al. (2008).
     """
 
     scores: str = attrs.field(default="exact", validator=options.choice(("exact", "uniform")))
@@ -80,8 +80,8 @@ class Refine:
     The rank is the goal's, or else the crude result's.
 
     Reads what `inner` reads, and at most steps expansion rank (m + n) entries more. The result is
-    typically within twice the optimum, so it worsens an approximation that is better than that,
-    and it cannot find a direction that the crude one has no trace of.
+    typically within twice the optimum, so it worsens an approximation that is better than that, and
+    it cannot find a direction that the crude one has no trace of. See Pan et al., Section 7.2.
     """
 
     inner: LRAAlgorithm = registry.algorithms.field("primitive")

@@ -1,4 +1,4 @@
-"""CUR from lines chosen blindly, or from a look at one submatrix."""
+"""CUR from rows and columns chosen blindly, or from a look at one submatrix."""
 
 from typing import ClassVar
 
@@ -7,7 +7,7 @@ import numpy as np
 
 from sublinalg import CUR, Matrix, as_matrix, options, registry
 from sublinalg.protocols import Goal, LRAAlgorithm, Sampler
-from sublinalg_skeleton._lines import Lines, line_counts, skeleton
+from sublinalg_skeleton._choice import Choice, counts_within_budget, skeleton
 
 
 @attrs.frozen(kw_only=True)
@@ -19,7 +19,8 @@ class Primitive:
     their intersection, cut to `rank`.
 
     Reads k (m + n) entries, the least possible. It needs a `rank`, and is accurate only where the
-    singular vectors are spread evenly; without oversampling its error has a heavy tail.
+    singular vectors are spread evenly; without oversampling its error has a heavy tail. See Pan et
+    al., Section 6.5.
     """
 
     sublinear: ClassVar[bool] = True
@@ -29,9 +30,9 @@ class Primitive:
 
     def approximate(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> CUR:
         rank = goal.fixed_rank("primitive")
-        counts = line_counts(rank + self.oversampling, matrix, goal)
+        counts = counts_within_budget(rank + self.oversampling, matrix, goal)
         rows, cols = (
-            Lines.chosen(self.sampler, np.ones((size, 1)), count, rng)
+            Choice.chosen(self.sampler, np.ones((size, 1)), count, rng)
             for size, count in zip(matrix.shape, counts, strict=True)
         )
         return skeleton(matrix, rows, cols, rank)
@@ -44,8 +45,8 @@ class Cynical:
     The `inner` algorithm approximates a random submatrix of side `expansion` rank. Its rows and
     columns, or those of its conversion to CUR, then serve for the whole matrix.
 
-    Reads (expansion rank)^2 entries and the chosen lines: rank (m + n) at the defaults. It needs a
-    `rank`, and misses whatever the submatrix does not show.
+    Reads (expansion rank)^2 entries and C and R: rank (m + n) at the defaults. It needs a `rank`,
+    and misses whatever the submatrix does not show. See Pan et al., Section 6.5.
     """
 
     sublinear: ClassVar[bool] = True
@@ -56,7 +57,7 @@ class Cynical:
     def approximate(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> CUR:
         rank = goal.fixed_rank("cynical")
         rows, cols = (
-            Lines.at_random(size, min(size, self.expansion * rank), rng) for size in matrix.shape
+            Choice.at_random(size, min(size, self.expansion * rank), rng) for size in matrix.shape
         )
         part = as_matrix(matrix.block(rows.indices, cols.indices))
         found = self.inner.approximate(
@@ -64,7 +65,7 @@ class Cynical:
         )
         chosen = found if isinstance(found, CUR) else found.to_cur(part, rank=rank)
         rows, cols = (
-            Lines.unscaled(chosen.rows).within(rows),
-            Lines.unscaled(chosen.cols).within(cols),
+            Choice.unscaled(chosen.rows).within(rows),
+            Choice.unscaled(chosen.cols).within(cols),
         )
         return skeleton(matrix, rows, cols, rank)

@@ -9,7 +9,7 @@ from sublinalg import LowRank, Matrix, hooks, linalg, options, registry
 from sublinalg.protocols import Array, Goal, Multiplier
 from sublinalg_sketching._bases import in_field_of, range_basis
 
-_FIRST_WIDTH, _HELD_OUT = 32, 10
+_FIRST_WIDTH, _HELD_OUT = 32, 10  # ten probes bound the error (Halko et al., Lemma 4.1)
 # In units of tol. Their squares add up to well under 1, as the first is only estimated.
 _SKETCH_SHARE, _TRUNCATION_SHARE = 0.25, 0.85
 
@@ -24,9 +24,9 @@ class RangeFinder:
     goal unless `truncate` is false. With a `tol`, H is doubled until its last 10 columns add less
     than a quarter of `tol` to the others, and `rank` is a cap.
 
-    U^H A reads every entry whatever H is, and each power step does so twice more. At a fixed
-    rank, it raises `AlgorithmFailure` if A H has a lower numerical rank. A sparse H misses what
-    lies outside the columns that it touches.
+    U^H A reads every entry whatever H is, and each power step does so twice more. At a fixed rank,
+    it raises `AlgorithmFailure` if A H has a lower numerical rank. A sparse H misses what lies
+    outside the columns that it touches. See Halko et al. (2011).
     """
 
     sublinear: ClassVar[bool] = False

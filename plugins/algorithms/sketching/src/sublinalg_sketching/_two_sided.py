@@ -24,8 +24,9 @@ class TwoSidedSketch:
     With `hermitian`, F is H^H, only A H is read, and the result (A H) pinv(H^H A H) (A H)^H is
     Hermitian too. Variant "b" then cuts H^H A H to `rank`, which indefinite matrices need.
 
-    Reads the columns that H touches and the rows that F touches, so it is sublinear if both are.
-    It needs a `rank`, and raises `AlgorithmFailure` if A H or F U has a lower numerical rank.
+    Reads the columns that H touches and the rows that F touches, so it is sublinear if both are. It
+    needs a `rank`, and raises `AlgorithmFailure` if A H or F U has a lower numerical rank. See
+    Tropp et al. (2017).
     """
 
     right: Multiplier = registry.multipliers.field("gaussian")

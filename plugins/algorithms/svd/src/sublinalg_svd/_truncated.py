@@ -21,7 +21,8 @@ class TruncatedSVD:
     values under 4 eps times the largest are rounding, and are never kept. It has no options.
 
     Reads all m n entries once, holds them, and takes O(m n min(m, n)) flops. It raises
-    `InputError`, before reading, if the memory budget does not hold factors of full rank.
+    `InputError`, before reading, if the memory budget does not hold factors of full rank. See
+    Eckart and Young (1936).
     """
 
     sublinear: ClassVar[bool] = False

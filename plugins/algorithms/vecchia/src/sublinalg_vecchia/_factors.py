@@ -22,7 +22,7 @@ class InverseFactors:
     in the Kullback-Leibler divergence (Schaefer, Katzfuss and Owhadi, "Sparse Cholesky
     factorization by Kullback-Leibler minimization").
 
-    Reads the square of its number of `lines` for each group. Raises `numpy.linalg.LinAlgError` if
+    Reads the square of its number of `indices` for each group. Raises `numpy.linalg.LinAlgError` if
     a block is singular, or is not definite as claimed. It is poor where distant points matter even
     once the near ones are known, as for an oscillating kernel.
     """
@@ -67,14 +67,14 @@ class InverseFactors:
     def _scattered(self, factor: list[Array], x: Array) -> Array:
         out = np.zeros(x.shape, np.result_type(x, factor[0]))
         for group, columns in zip(self._groups, factor, strict=True):
-            out[group.lines] += columns @ x[group.lines[-group.size :]]
+            out[group.indices] += columns @ x[group.indices[-group.size :]]
         return out
 
     def _gathered(self, factor: list[Array], x: Array) -> Array:
         out = np.empty(x.shape, np.result_type(x, factor[0]))
         x = np.ascontiguousarray(x.conj())
         for group, columns in zip(self._groups, factor, strict=True):
-            out[group.lines[-group.size :]] = columns.T @ x.take(group.lines, axis=0)
+            out[group.indices[-group.size :]] = columns.T @ x.take(group.indices, axis=0)
         return out.conj()
 
 
@@ -93,17 +93,17 @@ def _block(matrix: Matrix, indices: Array) -> Array:
 
 
 def _last_unit_vectors(group: Group) -> Array:
-    return np.eye(len(group.lines), group.size, group.size - len(group.lines), order="F")
+    return np.eye(len(group.indices), group.size, group.size - len(group.indices), order="F")
 
 
 def _by_cholesky(matrix: Matrix, group: Group) -> tuple[Array]:
-    lower, last = cholesky_among(matrix, group.lines), _last_unit_vectors(group)
+    lower, last = cholesky_among(matrix, group.indices), _last_unit_vectors(group)
     return (scipy.linalg.solve_triangular(lower, last, trans="C", lower=True, check_finite=False),)
 
 
 def _by_lu(matrix: Matrix, group: Group) -> tuple[Array, Array]:
     """With E the last unit vectors: B^-1 E, and B^-H E scaled so that L^H B U is the identity."""
-    block, last = _block(matrix, group.lines), _last_unit_vectors(group)
+    block, last = _block(matrix, group.indices), _last_unit_vectors(group)
     # Points that coincide would make it singular.
     nugget = Rounding.USUAL * np.finfo(matrix.dtype).eps * np.abs(block).max()
     block[np.diag_indices_from(block)] += nugget

@@ -9,8 +9,10 @@ import numpy as np
 
 from sublinalg.points import NeighbourSearch, box_edges, kd_order
 from sublinalg.protocols import Array
+from sublinalg.storage import keep_old_fields
 
 
+@keep_old_fields(lines="indices")
 @attrs.frozen(eq=False)
 class Group:
     """Close points that share their neighbours (Guinness, "Permutation and grouping methods")."""
@@ -18,7 +20,7 @@ class Group:
     USUAL_SIZE: ClassVar[int] = 48
     """Within a factor of sqrt(2). Larger groups would leave their rims few neighbours."""
 
-    lines: Array
+    indices: Array
     """The indices of its nearest predecessors, and then of its own `size` points."""
     size: int
 

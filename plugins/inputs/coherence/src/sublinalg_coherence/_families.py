@@ -9,7 +9,7 @@ import numpy as np
 from sublinalg import InputError, Matrix, as_matrix, linalg, options
 from sublinalg.protocols import Array
 
-_MOST_ENTRIES = 2**28
+_MOST_ENTRIES = 2**28  # it is held in memory: 2 GiB
 
 
 @attrs.frozen(kw_only=True)

@@ -22,8 +22,8 @@ from sublinalg.protocols import Array
 from sublinalg_dask._function import Spread, pickled, require_agreement
 from sublinalg_dask._plan import current_client
 
-_CONNECTING_SECONDS = 5
-_CHUNK_BYTES = 2**25
+_CONNECTING_SECONDS = 5  # so that a wrong address is told soon
+_CHUNK_BYTES = 2**25  # a task's work then outweighs its scheduling
 _SMALL_FILE = 2**22  # entries; read here sooner than the workers are told of them
 
 

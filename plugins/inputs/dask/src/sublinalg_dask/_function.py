@@ -20,9 +20,9 @@ from sublinalg_dask._plan import Plan, current_client
 
 # Unasked, work is sent only where it outweighs a round trip, and an entry outweighs its transfer.
 _LEAST_SECONDS, _LEAST_ENTRY_SECONDS = 0.1, 2e-7
-_PILOT_SECONDS, _TASK_SECONDS, _LONGEST_SECONDS = 0.02, 0.05, 2.0
-_TASKS_PER_THREAD = 4
-_TASK_ENTRIES, _MOST_TASKS = 2**22, 2**14
+_PILOT_SECONDS, _TASK_SECONDS, _LONGEST_SECONDS = 0.02, 0.05, 2.0  # scheduling takes about 1 ms
+_TASKS_PER_THREAD = 4  # so that a slow task does not leave the other threads idle
+_TASK_ENTRIES, _MOST_TASKS = 2**22, 2**14  # 32 MiB to send back; a graph that is quick to submit
 _LARGEST_UNASKED = 2**28  # bytes of a pickled function
 
 _ONE_THREAD = threading.Lock()
@@ -87,10 +87,10 @@ def _multiply(matrix: sla.Matrix, rows: slice, cols: slice, x: Array, adjoint: b
     return part.rmatmat(x) if adjoint else part.matmat(x)
 
 
-def _part(lines: Array | slice, piece: slice) -> Array | slice:
-    if isinstance(lines, slice):
-        return slice(lines.start + piece.start, lines.start + piece.stop)
-    return lines[piece]
+def _part(indices: Array | slice, piece: slice) -> Array | slice:
+    if isinstance(indices, slice):
+        return slice(indices.start + piece.start, indices.start + piece.stop)
+    return indices[piece]
 
 
 class Spread:
@@ -137,7 +137,7 @@ class Spread:
     def _map(
         self, call: Callable[[slice], tuple[Any, ...]], size: int, width: int, returned: bool = True
     ) -> list[tuple[slice, Array]]:
-        """The results for pieces that cover `size` lines of `width` entries each."""
+        """The results for pieces that cover `size` rows of `width` entries each."""
         results: list[tuple[slice, Array]] = []
 
         def record(piece: slice, values: Array, seconds: float) -> None:

@@ -16,7 +16,7 @@ from sublinalg_dask._plan import Plan, inline
 
 # Neighbouring chunks share a task up to these sizes, if it holds them all or takes them in turn.
 _HELD_BYTES, _STREAMED_BYTES = 2**25, 2**27
-_LEAST_TASKS = 32
+_LEAST_TASKS = 32  # so that joining chunks leaves work for every thread
 
 
 class Chunk(NamedTuple):
@@ -159,25 +159,25 @@ class Grid:
         return np.diff(self.edges[axis])
 
     def indices(self, axis: int, chunks: Sequence[int]) -> Array:
-        """The lines in these chunks."""
+        """The indices in these chunks."""
         return np.concatenate([np.arange(*self.edges[axis][i : i + 2]) for i in chunks])
 
-    def locate(self, axis: int, lines: Array | slice) -> Iterator[tuple[int, Any, Any]]:
-        """Each chunk that the lines cross, their indices in it, and their places in `lines`."""
+    def locate(self, axis: int, indices: Array | slice) -> Iterator[tuple[int, Any, Any]]:
+        """Each chunk that has some of the indices, their offsets in it, and their places."""
         edges = self.edges[axis]
-        if isinstance(lines, slice):
-            first, last = np.searchsorted(edges, [lines.start, lines.stop - 1], "right") - 1
+        if isinstance(indices, slice):
+            first, last = np.searchsorted(edges, [indices.start, indices.stop - 1], "right") - 1
             for index in range(first, last + 1):
                 start = int(edges[index])
-                low, high = max(start, lines.start), min(int(edges[index + 1]), lines.stop)
+                low, high = max(start, indices.start), min(int(edges[index + 1]), indices.stop)
                 inside = slice(low - start, high - start)
-                yield index, inside, slice(low - lines.start, high - lines.start)
+                yield index, inside, slice(low - indices.start, high - indices.start)
             return
-        owners = np.searchsorted(edges, lines, "right") - 1
+        owners = np.searchsorted(edges, indices, "right") - 1
         order = np.argsort(owners, kind="stable")
         for places in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
             index = int(owners[places[0]])
-            yield index, lines[places] - edges[index], places
+            yield index, indices[places] - edges[index], places
 
     def groups(self, items: Sequence[Any], bands: int, *, at_once: bool) -> list[Sequence[Any]]:
         """The items, one for each chunk that is read of a band, cut into a task's worth each."""

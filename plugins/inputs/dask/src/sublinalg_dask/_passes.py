@@ -94,8 +94,8 @@ def _outer(rows: Any, cols: Any) -> tuple[Any, Any]:
     return (rows, cols) if slice in (type(rows), type(cols)) else (rows[:, None], cols)
 
 
-def _length(lines: Array | slice) -> int:
-    return int(lines.stop - lines.start) if isinstance(lines, slice) else len(lines)
+def _length(indices: Array | slice) -> int:
+    return int(indices.stop - indices.start) if isinstance(indices, slice) else len(indices)
 
 
 def block(grid: Grid, rows: Array | slice, cols: Array | slice) -> Array:

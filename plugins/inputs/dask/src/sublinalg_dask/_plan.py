@@ -16,7 +16,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 import sublinalg as sla
 
-_FAN_IN = 8
+_FAN_IN = 8  # parts that one task sums: few levels, and few parts in memory
 
 
 def current_client() -> Any:

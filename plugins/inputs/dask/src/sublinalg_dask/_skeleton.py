@@ -18,7 +18,7 @@ from sublinalg_dask._tall import Tall, pivots_of
 _STARTS, _AIMS = (0.8, 0.3, 0.1), (0.95, 0.7)
 
 
-class _Lines:
+class _Choice:
     """Columns C and rows R in the order of pivoting, and the iteration's factors in their bases."""
 
     def __init__(self, iteration: Iteration) -> None:
@@ -48,7 +48,7 @@ class _Lines:
         size = max(core.shape)
         core = np.pad(core, [(0, size - side) for side in core.shape])
         self.distances = linalg.skeleton_errors(core)[: count + 1]
-        """From the factors, of the best approximation by each number of leading lines."""
+        """From the factors, of the best approximation by each number of leading columns."""
 
     def nucleus(self, count: int) -> tuple[Array, Array]:
         x, y = linalg.nucleus(self._core, *self._triangles, count)
@@ -56,28 +56,28 @@ class _Lines:
 
 
 class Skeleton:
-    """C X Y R on `count` lines, with its relative error, measured on the chunks themselves."""
+    """C X Y R on `count` rows and columns, with its relative error from the chunks."""
 
-    def __init__(self, iteration: Iteration, lines: _Lines, count: int) -> None:
-        self.lines, self.count, self.sampled = lines, count, iteration.columns is not None
-        self.x, self.y = lines.nucleus(count)
-        self.right = linalg.multiply(self.y, lines.r[:count])
+    def __init__(self, iteration: Iteration, indices: _Choice, count: int) -> None:
+        self.lines, self.count, self.sampled = indices, count, iteration.columns is not None
+        self.x, self.y = indices.nucleus(count)
+        self.right = linalg.multiply(self.y, indices.r[:count])
         columns = range(iteration.grid.count(1))
-        error = iteration.misfit(lines.c.times(self.x), self.right, columns, sample=self.sampled)
+        error = iteration.misfit(indices.c.times(self.x), self.right, columns, sample=self.sampled)
         self.error = error / iteration.norm
 
     def result(self, *, flipped: bool, gather: bool) -> sla.CUR:
-        lines, count = self.lines, self.count
-        c, r = lines.c.array(gather=gather)[:, :count], lines.r[:count].copy()
-        rows, cols, x, y = lines.rows[:count], lines.cols[:count], self.x, self.y
+        indices, count = self.lines, self.count
+        c, r = indices.c.array(gather=gather)[:, :count], indices.r[:count].copy()
+        rows, cols, x, y = indices.rows[:count], indices.cols[:count], self.x, self.y
         if flipped:
             rows, cols, c, x, y, r = cols, rows, r.T, y.T, x.T, c.T
         if gather:
             return sla.CUR(rows=rows, cols=cols, C=c, nucleus=(x, y), R=r)
         basis, triangle = linalg.tall_qr(self.right.T)
         plan = Plan("orthogonalizing")
-        bands = lines.c.rotated(plan, linalg.multiply(self.x, triangle.T))
-        left, triangle = Tall.factored(plan, bands, lines.c.heights)
+        bands = indices.c.rotated(plan, linalg.multiply(self.x, triangle.T))
+        left, triangle = Tall.factored(plan, bands, indices.c.heights)
         tall, values, vh = left.svd(triangle, basis.T, count)
         u = tall.array(gather=False)
         svd: Any = (vh.T, values, u.T) if flipped else (u, values, vh)
@@ -85,20 +85,20 @@ class Skeleton:
 
 
 def skeleton(iteration: Iteration) -> Skeleton | None:
-    """The job's rank in lines, or the fewest that meet its `tol`; None for a matrix of zeros."""
+    """The job's rank in columns, or the fewest that meet its `tol`; None for a matrix of zeros."""
     tol, rank = iteration.job.tol, iteration.job.rank
     for start in _STARTS:
         iteration.advance(tol and start * tol)
         if iteration.norm == 0:
             return None
-        lines = _Lines(iteration)
-        most = len(lines.rows)
+        indices = _Choice(iteration)
+        most = len(indices.rows)
         if tol is None:
-            return Skeleton(iteration, lines, most)
+            return Skeleton(iteration, indices, most)
         for aim in _AIMS:
-            errors = np.hypot(lines.distances, iteration.error)
+            errors = np.hypot(indices.distances, iteration.error)
             count = max(int(np.count_nonzero(errors[:-1] > aim * tol * iteration.norm)), 1)
-            result = Skeleton(iteration, lines, count)
+            result = Skeleton(iteration, indices, count)
             if result.error <= tol or count == rank:
                 return result
             if count == most:

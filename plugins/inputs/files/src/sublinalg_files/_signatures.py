@@ -5,7 +5,7 @@ import contextlib
 import re
 import zlib
 
-_EXPANDED = 2**13
+_EXPANDED = 2**13  # bytes: as many as `recognizes` gets of a plain file
 _KEY = r"[ \t]*+[#%]++[ \t]*+"
 _COMMENTS = r"(?:[ \t]*+(?:[^-+.0-9\0\n][^\0\n]*+)?+\n)*?"  # or titles
 _CREATED = re.compile(rf"\s*+{_KEY}Created by Octave.*\n{_COMMENTS}{_KEY}name:.*\n\s*+{_KEY}type:")

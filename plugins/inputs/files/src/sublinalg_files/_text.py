@@ -19,7 +19,7 @@ from sublinalg import InputError, hooks
 from sublinalg_files._common import choose, damage, require_no_variable
 
 _BLOCK, _LONGEST_LINE = 2**20, 2**26  # characters
-_BLOCKS_PER_EVENT = 16
+_BLOCKS_PER_EVENT = 16  # a few progress events a second
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from sublinalg.protocols import Array
 
-MOST_NODES = 20_000
+MOST_NODES = 20_000  # finding them takes time as their square
 _RESCALE_EVERY = 16  # a step multiplies by at most 4 n, and (4 n)^16 is far from overflow
 
 

@@ -11,7 +11,7 @@ from sublinalg import InputError
 from sublinalg.protocols import Array
 from sublinalg.threads import available, run_all
 
-_TILE_ENTRIES, _TILE_SIDE = 2**16, 2**7
+_TILE_ENTRIES, _TILE_SIDE = 2**16, 2**7  # so that a kernel's temporaries stay in cache
 
 
 def takes_points(function: Callable[..., Any]) -> bool:

@@ -18,8 +18,8 @@ from sublinalg_kernels._loops import Loop, compiled
 
 _THREAD_ENTRIES = 2**18  # fewer would not repay waking a thread
 _ROUND_ENTRIES = 2**28  # for each thread; then Ctrl-C and progress get their turn
-_SPAN, _FINE_SPAN = 2048, 128
-_OPERANDS = 1, 2, 4, 8
+_SPAN, _FINE_SPAN = 2048, 128  # points that stay in cache; the least that repays a thread
+_OPERANDS = 1, 2, 4, 8  # a loop is compiled for each; more would not fit in registers
 _MOST_FUSED = 16  # real operands of a whole product; BLAS on tiles is quicker for more
 
 
@@ -82,9 +82,9 @@ class Compiled:
             cuts = np.union1d(cuts, np.arange(workers) * cuts[-1] // workers)
         starts = cuts[:-1] // height * width
         spans = np.column_stack([starts, starts + width, cuts[:-1], cuts[1:]])
-        lines = out.reshape(-1, width)
+        indices = out.reshape(-1, width)
         shares = _shared(spans, workers) if workers > 1 else [spans]
-        run_all(lambda share: run(share, lines[share[0, 2] :]), shares, workers)
+        run_all(lambda share: run(share, indices[share[0, 2] :]), shares, workers)
         if self.is_singular and not np.isfinite(out.sum()):
             self._refuse(out, narrow, wide, wide_is_rows)
         return out
@@ -114,7 +114,7 @@ class Compiled:
         return np.asarray(result.T)
 
     def _sums(self, operands: Array, adjoint: bool, blocks: Blocks) -> Iterator[Array]:
-        """For a few operands at a time: real and imaginary part of the kernel x operand x line."""
+        """For a few operands at a time: real and imaginary part of the kernel x operand x index."""
         outer, inner = (blocks.cols, blocks.rows) if adjoint else (blocks.rows, blocks.cols)
         spans = blocks.spans[:, [2, 3, 0, 1]] if adjoint else blocks.spans
         groups = [(spans, False)]
@@ -150,7 +150,8 @@ class Compiled:
     def _side(self, indices: Array, is_rows: bool, operands: int = 0) -> Array:
         coordinates, count = self.rows if is_rows else self.cols, len(indices)
         height = len(coordinates)
-        side = np.zeros((height + 2 * (self.diagonal is not None) + operands, count + LANES))
+        for_diagonal = 0 if self.diagonal is None else 2
+        side = np.zeros((height + for_diagonal + operands, count + LANES))
         side[:height, :count] = coordinates.take(indices, axis=1)
         if self.diagonal is not None:
             side[height, :count], side[height + 1, :count] = indices, self.diagonal.take(indices)

@@ -13,13 +13,14 @@ from llvmlite import ir
 
 from sublinalg import PluginError
 
-LANES = 8
+LANES = 8  # doubles in an AVX-512 register; LLVM splits them for a narrower one
 DOUBLES, INTEGERS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
 _FUSABLE = ("contract",)
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _TINY = float(np.finfo(float).tiny)
 # Heads with trailing zeros, whose products with small integers are exact, and what they lack.
 _LN2 = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+# In three parts, so that a multiple is subtracted exactly (Cody and Waite).
 _HALF_PI = 1.57079632673412561417e00, 6.07710050630396597660e-11, 2.02226624879595063154e-21
 
 

@@ -19,7 +19,7 @@ from sublinalg_kernels._learn import constant, part_of, slopes_of
 from sublinalg_kernels._space import Points, Space
 
 _BLOCK_ENTRIES = 2**21  # enough tiles to repay starting the threads
-_MOST_TERMS = 64
+_MOST_TERMS = 64  # the time to compile grows with them
 _FIRST = np.zeros(1, np.intp)
 
 

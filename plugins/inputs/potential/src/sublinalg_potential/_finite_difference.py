@@ -10,7 +10,7 @@ import scipy.fft
 from sublinalg import InputError, Matrix, as_matrix, options
 from sublinalg.protocols import Array
 
-_LARGEST = 10_000
+_LARGEST = 10_000  # it takes a sparse factorization, and is held in memory
 _FITTED_GAPS = {160: 9, 400: 17, 800: 17, 1200: 20, 1600: 21, 3200: 29}
 
 

@@ -12,7 +12,7 @@ from sublinalg.protocols import Array
 from sublinalg_synthetic._field import GaussianField
 from sublinalg_synthetic._shape import Shaped
 
-_FACTOR_ENTRIES = 2**18
+_FACTOR_ENTRIES = 2**18  # made at a time, so that they stay in cache
 # Products of multiples of 2^-20 add up exactly below 2^13, in whatever order BLAS takes them.
 _GRID = 2.0**20
 

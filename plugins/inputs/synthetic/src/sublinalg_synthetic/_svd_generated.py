@@ -9,7 +9,7 @@ from sublinalg import InputError, Matrix, as_matrix, linalg, options
 from sublinalg.protocols import Array
 from sublinalg_synthetic._shape import Shaped
 
-_MOST_ENTRIES = 25_000_000
+_MOST_ENTRIES = 25_000_000  # its two dense QR factorizations take seconds at 5000 x 5000
 
 
 def _haar(rows: int, cols: int, rng: np.random.Generator) -> Array:

@@ -11,7 +11,7 @@ import typer
 import sublinalg as sla
 from sublinalg_cli import _display, _plugins, _tasks
 
-_MISSED, _BAD_INPUT, _CRASH = 1, 2, 3
+_MISSED, _BAD_INPUT, _CRASH = 1, 2, 3  # exit statuses
 
 
 def _print_version(wanted: bool) -> None:

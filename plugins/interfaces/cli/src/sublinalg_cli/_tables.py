@@ -15,7 +15,7 @@ from sublinalg.protocols import Array
 from sublinalg_cli._display import plain
 
 _Columns: TypeAlias = Mapping[str, Array]
-_BATCH_CELLS = 2**18
+_BATCH_CELLS = 2**18  # they are Python objects while they are written
 
 
 def writer(path: Path) -> Callable[[_Columns], None]:

@@ -12,8 +12,8 @@ from sublinalg.protocols import Array
 from sublinalg_plots._style import LITERAL, chart, heading, legible
 
 _MOST_POINTS = 50_000  # more cover each other; every so many stand for them
-_MOST_NAMED = 30
-_MOST_MARKERS = 40
+_MOST_NAMED = 30  # more labels would overlap
+_MOST_MARKERS = 40  # more would merge into a line
 _LONGEST_TEXT, _LONGEST_LABEL = 50, 16  # letters
 _TEXTS = "title", "detail", "xlabel", "ylabel"
 

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 import sublinalg as sla
 from sublinalg_plots._style import LITERAL, chart, heading, legible
 
-_MOST_NAMES, _LONGEST_NAME, _MOST_TARGETS = 30, 24, 5
+_MOST_NAMES, _LONGEST_NAME, _MOST_TARGETS = 30, 24, 5  # what stays legible in one panel
 
 
 def coefficients(axes: Axes, result: sla.Solution) -> None:

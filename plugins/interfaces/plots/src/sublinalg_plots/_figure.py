@@ -20,7 +20,7 @@ from sublinalg_plots._style import LITERAL, legible
 
 _Result: TypeAlias = sla.results.Result
 _PANEL_WIDTH, _LEAST_WIDTH, _HEIGHT = 5.6, 8.0, 5.4  # inches
-_LETTERS_PER_INCH = 7
+_LETTERS_PER_INCH = 7  # of a title, with room for wide letters
 
 
 class _Figure(Figure):

@@ -19,10 +19,10 @@ def listed_panels(result: sla.results.Result) -> list[Callable[[Axes, Any], None
         if name != "shape" and isinstance(values, list) and values
         if all(isinstance(value, int | float) for value in values)
     }
-    return [_panel(name, lists[name]) for name in list(lists)[:_MOST_PANELS]]
+    return [_raw_block(name, lists[name]) for name in list(lists)[:_MOST_PANELS]]
 
 
-def _panel(name: str, values: list[float]) -> Callable[[Axes, Any], None]:
+def _raw_block(name: str, values: list[float]) -> Callable[[Axes, Any], None]:
     def listed(axes: Axes, _: object) -> None:
         chart(axes)
         title = legible(name.replace("_", " ").capitalize(), _LONGEST_NAME)

@@ -10,7 +10,7 @@ from sublinalg.protocols import Array
 from sublinalg_plots._style import chart, colour_bar, counted, heading, matrix_frame, whole_numbers
 
 _DRAWN_LEVELS, _NUMBERED_LEVELS = 6, 4  # finer blocks are too small to see, or to hold a number
-_MOST_LINES = 256
+_MOST_LINES = 256  # rows and columns of the picture; about its pixels
 
 
 def rank_map(axes: Axes, result: sla.Hierarchical) -> None:

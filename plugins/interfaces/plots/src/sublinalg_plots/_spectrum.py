@@ -9,7 +9,7 @@ import sublinalg as sla
 from sublinalg.protocols import Array
 from sublinalg_plots._style import LITERAL, chart, heading
 
-_MOST_MARKERS = 120
+_MOST_MARKERS = 120  # more would merge into a line
 
 
 def spectrum(axes: Axes, result: sla.LowRank) -> None:

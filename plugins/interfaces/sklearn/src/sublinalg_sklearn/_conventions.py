@@ -14,7 +14,7 @@ from sklearn.utils.validation import validate_data
 from sublinalg import InputError, options
 
 FLOATS = [np.float64, np.float32]  # anything else becomes the first
-_BATCH_ENTRIES = 2**20
+_BATCH_ENTRIES = 2**20  # 8 MiB of temporaries
 
 
 def validated(estimator: object, X: Any, *, reset: bool) -> Any:

@@ -16,7 +16,7 @@ from sublinalg_sklearn._conventions import batches, is_sparse
 
 _SEMIDEFINITE = ("chi2", "cosine", "laplacian", "linear", "poly", "polynomial", "rbf")
 _INDEFINITE = ("additive_chi2", "sigmoid")
-_BLOCK_ENTRIES = 2**20
+_BLOCK_ENTRIES = 2**20  # enough to outweigh scikit-learn's validation of each call
 _PARALLEL_FROM = 2**16  # entries; below this, starting the jobs takes longer than the work
 
 

@@ -13,7 +13,7 @@ from sublinalg.protocols import Array
 from sublinalg_sklearn._conventions import FLOATS, Size, batches, is_sparse, require_no_mask, seed
 from sublinalg_sklearn._kernel import Kernel, KernelOptions
 
-_DEFAULT_COMPONENTS = 100
+_DEFAULT_COMPONENTS = 100  # as in scikit-learn's Nystroem
 
 
 class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

@@ -13,7 +13,7 @@ from sublinalg import InputError
 from sublinalg.protocols import Array
 
 _WORTHWHILE = 0.1  # of the likelihood's error; a smaller gain means nothing
-_MOST_BLUR = 0.05
+_MOST_NEGLIGIBLE = 0.05  # of the log likelihood; 0.5 is one standard error of a parameter
 
 
 class Objective:
@@ -21,7 +21,7 @@ class Objective:
 
     def __init__(self, posterior_at: Callable[[Array, bool], Any]) -> None:
         self._posterior_at = posterior_at
-        self.least, self.blur = math.inf, 0.0
+        self.least, self.negligible = math.inf, 0.0
         """The best value so far, and the gain that is not worth another step there."""
 
     def __call__(self, theta: Array, eval_gradient: bool = True) -> Any:
@@ -34,9 +34,9 @@ class Objective:
         if value < self.least:
             # The error of an exact method is rounding, which is least where the search ends.
             is_random = posterior.method == "iterative"
-            self.least, self.blur = (
-                value,
-                min(_WORTHWHILE * posterior.error, _MOST_BLUR) * is_random,
+            self.least = value
+            self.negligible = (
+                min(_WORTHWHILE * posterior.error, _MOST_NEGLIGIBLE) if is_random else 0.0
             )
         return answer
 
@@ -52,7 +52,7 @@ def best_theta(
     found = [search(Objective(posterior_at), start, bounds=bounds) for start in starts]
     theta = np.asarray(min(found, key=lambda pair: pair[1])[0])
     names = [
-        one.name for one in kernel.hyperparameters for _ in range(one.n_elements * (not one.fixed))
+        one.name for one in kernel.hyperparameters if not one.fixed for _ in range(one.n_elements)
     ]
     for k, side in np.argwhere(np.isclose(bounds, theta[:, None])):
         warnings.warn(
@@ -79,7 +79,7 @@ def _quasi_newton(objective: Objective, start: Array, bounds: Array) -> tuple[Ar
         return values[-1] + 1 if value == math.inf else value, gradient
 
     def is_settled() -> bool:
-        return len(values) > 3 and values[-3] - values[-1] < objective.blur
+        return len(values) > 3 and values[-3] - values[-1] < objective.negligible
 
     def watch(intermediate_result: Any) -> None:
         values.append(intermediate_result.fun)

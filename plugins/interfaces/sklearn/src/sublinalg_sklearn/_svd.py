@@ -10,19 +10,19 @@ from sklearn.utils.extmath import svd_flip
 from sklearn.utils.sparsefuncs import mean_variance_axis
 from sklearn.utils.validation import check_is_fitted
 
-from sublinalg import InputError, approximate
+from sublinalg import InputError, approximate, as_matrix
 from sublinalg.protocols import Array
+from sublinalg_columns import moments_of
 from sublinalg_sklearn._conventions import (
     FLOATS,
     Size,
-    batches,
     is_sparse,
     require_no_mask,
     seed,
     validated,
 )
 
-_DEFAULT_COMPONENTS = 2
+_DEFAULT_COMPONENTS = 2  # as in scikit-learn's TruncatedSVD
 
 
 class LowRankSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -146,8 +146,4 @@ def _variances(X: Any) -> Array:
         merged = X.astype(np.float64)
         merged.sum_duplicates()
         return np.asarray(mean_variance_axis(merged, axis=0)[1])
-    mean, squares = X.mean(axis=0, dtype=np.float64), np.zeros(X.shape[1])
-    for rows in batches(len(X), 16 * X.shape[1]):  # small enough to stay in cache
-        centred = X[rows] - mean
-        squares += np.einsum("ij,ij->j", centred, centred)
-    return squares / len(X)
+    return np.asarray(moments_of(as_matrix(X)).norms ** 2 / len(X))

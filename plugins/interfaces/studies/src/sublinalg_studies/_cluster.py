@@ -13,8 +13,8 @@ from sublinalg_studies._extras import require
 from sublinalg_studies._grid import Problem
 from sublinalg_studies._trial import Batch, Outcome
 
-_CONNECTING_SECONDS = 10
-_IDLE_SECONDS = 15
+_CONNECTING_SECONDS = 10  # so that a wrong address is told soon
+_IDLE_SECONDS = 15  # after which a result is taken to be lost with its worker
 _Arrival: TypeAlias = tuple[int, Outcome]
 
 

@@ -53,7 +53,7 @@ def compare(
         with _progress(file.name):
             results = study.run(journal=journal, fresh=fresh, client=scheduler)
     except KeyboardInterrupt:
-        again = "Run it again" + " without --fresh" * fresh
+        again = "Run it again without --fresh" if fresh else "Run it again"
         print(f"note: Finished trials are in {name}. {again} to resume.", file=sys.stderr)
         raise
     if results.outdated:

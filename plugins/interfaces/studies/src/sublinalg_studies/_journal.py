@@ -18,7 +18,7 @@ from sublinalg_studies._grid import Cell, File, Problem
 from sublinalg_studies._trial import Outcome
 
 _KIND, _FORMAT_VERSION = "sublinalg-journal", 1
-_LONGEST_LINE = 2**16
+_LONGEST_LINE = 2**16  # bytes; far above any record, so that a foreign file is not loaded
 
 
 def _digest(data: bytes) -> str:
@@ -70,21 +70,30 @@ def _fingerprint(problem: Problem, key: str) -> list[object]:
 
 
 class Keys:
-    """Gives two trials the same key if they have the same data, components, options and seed."""
+    """Gives two trials the same key if they have the same data, components, options and seed.
+
+    After a trial's key come those that it had in earlier releases, whose journals stay good.
+    """
 
     def __init__(self) -> None:
         self._code = functools.cache(_code)
         self._data = functools.cache(self._describe_data)
         self._rebuilt: set[Cell] = set()
+        self._released = json.loads(Path(__file__).with_name("released.json").read_bytes())
 
-    def __call__(self, cell: Cell, seed: int) -> str:
+    def __call__(self, cell: Cell, seed: int) -> list[str]:
         stack = cell.stack(seed).to_dict()
         if cell not in self._rebuilt:
             _require_rebuilt(cell.label, **stack)
             self._rebuilt.add(cell)
         run = [stack, self._data(cell.problem), cell.problem.in_memory, cell.measure, cell.dtype]
         code = {name: self._code(name, stack["task"]) for name in _names(run)}
-        return _digest(json.dumps([sla.__version__, run, code], sort_keys=True).encode())
+        releases = [(sla.__version__, code)]
+        for old in self._released:
+            digests = {name: old["digests"].get(name, own) for name, own in code.items()}
+            releases.append((old["version"], digests))
+        texts = (json.dumps([version, run, one], sort_keys=True) for version, one in releases)
+        return [_digest(text.encode()) for text in texts]
 
     @staticmethod
     def _describe_data(problem: Problem) -> dict[str, object]:
@@ -115,7 +124,8 @@ class Journal:
             )
 
     def record(self, key: str, outcome: Outcome) -> None:
-        line = "\n" * self._torn + json.dumps({"key": key, **attrs.asdict(outcome)}) + "\n"
+        line = json.dumps({"key": key, **attrs.asdict(outcome)}) + "\n"
+        line = f"\n{line}" if self._torn else line
         with self._path.open("ab", buffering=0) as file:
             file.write(line.encode())
             os.fsync(file.fileno())

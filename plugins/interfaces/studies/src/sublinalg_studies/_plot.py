@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARKERS = "osD^vPX<>"
-_MOST_PANELS = 60
-_LONGEST_LABEL = 48
+_MOST_PANELS = 60  # more would not be legible
+_LONGEST_LABEL = 48  # letters that fit beside a panel
 _VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 _GUIDE = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
 
@@ -56,7 +56,7 @@ def draw(cells: Sequence[Summary]) -> "Figure":
         failures = sum(cell.failures for cell in members)
         caveat = f" ({counted(failures, 'failed trial')} left out)" if failures else ""
         axes.set(xlabel=f"entries read{caveat}", ylabel=f"relative {measure_name(measure)} error")
-        _panel(axes, members, styles)
+        _raw_block(axes, members, styles)
 
     line = require("matplotlib.lines", "plot").Line2D
     handles = [line([], [], **style) for style in styles.values()]
@@ -73,7 +73,7 @@ def draw(cells: Sequence[Summary]) -> "Figure":
     return figure
 
 
-def _panel(axes: Any, cells: list[Summary], styles: dict[str, dict[str, str]]) -> None:
+def _raw_block(axes: Any, cells: list[Summary], styles: dict[str, dict[str, str]]) -> None:
     """A line through each stack's ranks, with bars from the least error to the greatest."""
     cells = sorted(
         (cell for cell in cells if cell.error.median is not None), key=lambda cell: cell.rank or 0

@@ -17,9 +17,9 @@ from sublinalg_studies._tasks import data_keys, known_keys, measures, variable_o
 from sublinalg_studies._truth import require_estimator
 
 _FORMAT_VERSION = 1
-_MOST_TRIALS = 10**6
-_MOST_LEVELS = 32
-_DEFAULT_SEEDS = 5
+_MOST_TRIALS = 10**6  # all are listed in memory before the first runs
+_MOST_LEVELS = 32  # of nesting; well within Python's recursion limit
+_DEFAULT_SEEDS = 5  # the fewest that show a spread
 _DTYPES = ("float32", "float64", "complex64", "complex128")
 _READ_KEYS = ("header", "row_labels", "missing", "columns", "drop", "categorical")
 _STUDY_KEYS = ("format_version", "about", "inputs", "stacks", "ranks", "seeds", "in_memory")

@@ -11,14 +11,14 @@ from sublinalg_studies._text import columns, counted, figure
 
 # A few trials settle a heavy-tailed mean no better than this.
 _AGREEING_ERRORS = 3.0
-_AGREEING_EXCESSES = 1.25
+_AGREEING_EXCESSES = 1.25  # above the scatter of a mean of the default trials
 _RULES = {
     "error": f"Means agree within a factor of {_AGREEING_ERRORS:g}.",
     "ratio": f"Means agree if their excesses over 1 are within a factor of {_AGREEING_EXCESSES}.",
     "share": "Shares agree if they are equal.",
 }
 _STYLES = {"error": ".2e", "ratio": ".3f", "share": ".3f"}
-_WIDTH = 100
+_WIDTH = 100  # letters of a printed note
 
 
 @attrs.frozen(kw_only=True)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _PICTURES = (".png", ".svg", ".pdf")
-_MOST_FAILURES_SHOWN = 10
+_MOST_FAILURES_SHOWN = 10  # so that the table stays on the screen
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -139,7 +139,7 @@ def failure_lines(cells: Iterable[Summary]) -> list[str]:
                 )
             )
     hidden = len(lines) - _MOST_FAILURES_SHOWN
-    return lines[:_MOST_FAILURES_SHOWN] + [f"... and {hidden} more."] * (hidden > 0)
+    return [*lines[:_MOST_FAILURES_SHOWN], f"... and {hidden} more."] if hidden > 0 else lines
 
 
 def _line(cell: Summary, *, mixed: bool) -> list[str]:

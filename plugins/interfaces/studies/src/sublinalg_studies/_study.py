@@ -68,7 +68,12 @@ class Study:
         with _cluster.connected(client) as cluster:
             book = None if journal is None else Journal(journal, fresh=fresh)
             kept = {} if book is None else book.outcomes
-            done = {index: kept[key] for index, key in enumerate(keys) if key in kept}
+            done = {
+                index: kept[key]
+                for index, own in enumerate(keys)
+                for key in own[::-1]
+                if key in kept
+            }
             reused, batches = len(done), _batches(trials, frozenset(done))
             if cluster is None:
                 arrivals = (pair for batch in batches for pair in batch.outcomes())
@@ -79,14 +84,14 @@ class Study:
                 for index, outcome in arrivals:
                     done[index] = outcome
                     if book is not None and outcome.failure is None:
-                        book.record(keys[index], outcome)
+                        book.record(keys[index][0], outcome)
                     fraction = len(done) / len(trials)
                     sla.hooks.notify(sla.hooks.Progress(stage="study", fraction=fraction))
         by_cell: dict[Cell, dict[int, Outcome]] = {cell: {} for cell in self._cells}
         for index, (cell, seed) in enumerate(trials):
             by_cell[cell][seed] = done[index]
         summaries = tuple(itertools.starmap(summarize, by_cell.items()))
-        return Results(cells=summaries, reused=reused, outdated=len(kept.keys() - set(keys)))
+        return Results(cells=summaries, reused=reused, outdated=len(set(kept).difference(*keys)))
 
     def __repr__(self) -> str:
         return f"<Study of {len(self._cells)} cells x {len(self._seeds)} seeds>"

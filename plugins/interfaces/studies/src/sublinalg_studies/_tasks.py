@@ -37,5 +37,5 @@ def known_keys() -> tuple[list[str], list[str]]:
         with contextlib.suppress(sla.PluginError):  # a study that uses it is told
             task: Any = sla.registry.tasks.get(name)
             data += data_keys(task)
-            others += [*task.arguments, *[task.method_key] * (task.methods is not None)]
+            others += task.arguments if task.methods is None else [*task.arguments, task.method_key]
     return [*dict.fromkeys(data)], [key for key in dict.fromkeys(others) if key not in data]

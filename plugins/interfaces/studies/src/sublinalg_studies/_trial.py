@@ -18,7 +18,7 @@ import sublinalg as sla
 from sublinalg_studies._grid import Cell, Problem
 from sublinalg_studies._truth import Instance
 
-_LONGEST_FAILURE = 500
+_LONGEST_FAILURE = 500  # letters, so that a journal's line stays short
 _LARGEST_ERROR = 1e100  # so that ratios, deviations and logarithmic axes stay finite
 _LIBRARIES = {
     "sublinalg",

@@ -13,8 +13,8 @@ from sublinalg.protocols import Array
 from sublinalg_studies._grid import Problem, column_names
 from sublinalg_studies._tasks import NORMS, data_keys
 
-_MOST_DENSE_ENTRIES = 2**24
-_MOST_REMEMBERED = 4
+_MOST_DENSE_ENTRIES = 2**24  # LAPACK's SVD takes about half a minute there
+_MOST_REMEMBERED = 4  # decompositions, each as large as its matrix
 
 # Most inputs are the same for every seed, and their SVD costs more than all their trials.
 _DECOMPOSITIONS: dict[tuple[object, ...], Array] = {}

@@ -39,9 +39,9 @@ class InverseBidiagonal:
     - `columns`: "random" or "leftmost".
 
     Reads all n columns, at O(n) flops a row whatever the offset. When both diagonals have size 1
-    the condition number is about 4 n / (pi k), so it distorts a least-squares problem more than
-    an orthogonal multiplier does. With a large `diagonal` it only samples columns, in effect, and
-    two terms of a `sum` can cancel if their `scales` have both signs.
+    the condition number is about 4 n / (pi k), so it distorts a least-squares problem more than an
+    orthogonal multiplier does. With a large `diagonal` it only samples columns, in effect, and two
+    terms of a `sum` can cancel if their `scales` have both signs. See Pan et al., Section 8.6.
     """
 
     sublinear: ClassVar[bool] = False

@@ -8,7 +8,7 @@ import numpy as np
 from sublinalg import drawn, options
 from sublinalg.protocols import DrawnMultiplier
 
-_DEEPEST_SUBLINEAR = 8
+_DEEPEST_SUBLINEAR = 8  # a column then touches at most 256 columns of A
 
 
 @attrs.frozen(kw_only=True)
@@ -24,8 +24,9 @@ class BidiagonalProduct:
     - `cyclic`: whether each B has a sign in its top right corner too, from n = 3 on. Each is
       then singular with probability 1/2, and at a tiny n their product can vanish.
 
-    Reads at most 2^T l columns, and a draw costs O(T) times that or n, whichever is less; it
-    counts as sublinear up to depth 8. It misses whatever is confined to the other columns.
+    Reads at most 2^T l columns, and a draw costs O(T) times that or n, whichever is less; it counts
+    as sublinear up to depth 8. It misses whatever is confined to the other columns. See Pan et al.,
+    Section 8.10.
     """
 
     depth: int = attrs.field(default=3, validator=options.integer(1))

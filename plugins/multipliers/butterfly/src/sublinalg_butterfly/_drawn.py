@@ -9,7 +9,7 @@ from sublinalg import drawn
 from sublinalg.protocols import Array, DrawnMultiplier
 from sublinalg_butterfly._transforms import Butterfly
 
-_CACHED_ENTRIES = 2**16
+_CACHED_ENTRIES = 2**16  # 512 KiB of doubles, which stay in a core's own cache
 
 Scales: TypeAlias = Callable[[int], Array]
 """Draws that many entries of D."""

@@ -12,8 +12,8 @@ from sublinalg_butterfly._drawn import draw_columns
 from sublinalg_butterfly._recursive import draw_recursively
 from sublinalg_butterfly._transforms import AbridgedFourier, AbridgedHadamard, Butterfly
 
-_DEEPEST_SUBLINEAR = 8
-_WHOLE = 63
+_DEEPEST_SUBLINEAR = 8  # a column then touches at most 256 columns of A
+_WHOLE = 63  # a depth that no size reaches
 
 
 @attrs.frozen(kw_only=True)
@@ -68,10 +68,10 @@ class Hadamard(_Abridged):
       are then not orthonormal, and a zero hides a column of the matrix.
     - `columns`: "leftmost" or "random".
 
-    Reads at most 2^d l columns; it counts as sublinear up to depth 8. A draw costs O(2^d l), and
-    at most O(d n), as does a row of a product. It misses whatever is confined to the other
-    columns. Unpermuted leftmost columns read 2^d runs of neighbours, which is poor on a smooth
-    matrix.
+    Reads at most 2^d l columns; it counts as sublinear up to depth 8. A draw costs O(2^d l), and at
+    most O(d n), as does a row of a product. It misses whatever is confined to the other columns.
+    Unpermuted leftmost columns read 2^d runs of neighbours, which is poor on a smooth matrix. See
+    Pan et al., Section 8.3.
     """
 
     def draw(
@@ -90,9 +90,9 @@ class Fourier(_Abridged):
     blocks are shorter, so the columns are orthonormal at every n. It is complex even for a real
     matrix.
 
-    The options, the cost and the failures are those of `hadamard`. `scaled` and `permuted` give
-    AF, ASF, APF and ASPF. From `depth` log2(n) on, F is the unitary DFT. In the `recursive` form,
-    T'' is multiplied by the step's twiddle factors.
+    The options, the cost and the failures are those of `hadamard`. `scaled` and `permuted` give AF,
+    ASF, APF and ASPF. From `depth` log2(n) on, F is the unitary DFT. In the `recursive` form, T''
+    is multiplied by the step's twiddle factors. See Pan et al., Section 8.3.
     """
 
     def draw(
@@ -109,8 +109,8 @@ class SRHT:
     matrix H, so that E[B B^H] = I. If n is no power of two, H is that of `hadamard` at full depth,
     whose entries differ in size, and its rows are permuted at random.
 
-    Reads all n columns, at O(n log n) flops a row. The worst matrices of rank r need l of order
-    r log r.
+    Reads all n columns, at O(n log n) flops a row. The worst matrices of rank r need l of order r
+    log r. See Tropp (2011).
     """
 
     sublinear: ClassVar[bool] = False
@@ -130,8 +130,8 @@ class SRFT:
     It is sqrt(n / l) times l random columns of D F, for a diagonal D of random points of the unit
     circle and the unitary DFT F, so that E[B B^H] = I. It is complex even for a real matrix.
 
-    Reads all n columns, at O(n log n) flops a row. The worst matrices of rank r need l of order
-    r log r.
+    Reads all n columns, at O(n log n) flops a row. The worst matrices of rank r need l of order r
+    log r. See Woolfe et al. (2008).
     """
 
     sublinear: ClassVar[bool] = False

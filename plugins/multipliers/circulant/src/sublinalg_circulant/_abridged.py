@@ -10,7 +10,7 @@ from sublinalg import drawn, options
 from sublinalg.protocols import Array, DrawnMultiplier
 from sublinalg_circulant._choices import draw_columns, draw_f, valid_columns, valid_f
 
-_DEEPEST_SUBLINEAR = 8
+_DEEPEST_SUBLINEAR = 8  # a column then touches at most 256 columns of A
 
 
 @attrs.frozen(kw_only=True)
@@ -27,10 +27,10 @@ class AbridgedCirculant:
     - `f`: 1, -1 or "random", as in `circulant`.
     - `columns`: "random" or "leftmost".
 
-    Reads at most 2^d l columns, and a draw costs O(2^d l); it counts as sublinear up to depth 8.
-    It never mixes two classes. Leftmost columns read 2^d runs of neighbours, which is poor on a
-    smooth matrix, unless a `permutation` comes first in a `product`. The Hadamard form is the
-    `product` of `hadamard`, `diagonal` and `hadamard`, neither scaled nor permuted.
+    Reads at most 2^d l columns, and a draw costs O(2^d l); it counts as sublinear up to depth 8. It
+    never mixes two classes. Leftmost columns read 2^d runs of neighbours, which is poor on a smooth
+    matrix, unless a `permutation` comes first in a `product`. The Hadamard form is the `product` of
+    `hadamard`, `diagonal` and `hadamard`, neither scaled nor permuted. See Pan et al., Section 8.5.
     """
 
     depth: int = attrs.field(default=3, validator=options.integer(1))

@@ -31,8 +31,8 @@ class Circulant:
     - `columns`: "random" or "leftmost".
 
     Reads all n columns, at O(n log n) flops a row. Leftmost columns are adjacent shifts of one
-    vector, which a smooth matrix can hardly tell apart: they can lose several digits. A square
-    draw of signs can be singular.
+    vector, which a smooth matrix can hardly tell apart: they can lose several digits. A square draw
+    of signs can be singular. See Pan et al., Section 8.4.
     """
 
     sublinear: ClassVar[bool] = False
@@ -60,7 +60,7 @@ class Toeplitz:
     - `columns`: "random" or "leftmost".
 
     Reads all n columns, at O(n log n) flops a row. As with `circulant`, leftmost columns can lose
-    several digits on a smooth matrix.
+    several digits on a smooth matrix. See Pan et al., Section 11.2.
     """
 
     sublinear: ClassVar[bool] = False
@@ -88,7 +88,8 @@ class BlockCirculant:
     - `columns`: "random" or "leftmost".
 
     Reads all n columns, at O(n log n) flops a row. Columns have about unit length but are not
-    orthogonal. As with `circulant`, leftmost ones can lose several digits on a smooth matrix.
+    orthogonal. As with `circulant`, leftmost ones can lose several digits on a smooth matrix. See
+    Pan et al., Section 8.8.
     """
 
     sublinear: ClassVar[bool] = False

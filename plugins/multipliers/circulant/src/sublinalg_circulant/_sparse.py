@@ -26,9 +26,10 @@ class SparseCirculant:
     - `f`: the factor on entries above the diagonal: 1, -1 or "random", as in `circulant`.
     - `columns`: "random" or "leftmost".
 
-    Reads at most q l columns, and a draw costs O(q l). It misses whatever is confined to the
-    other columns. Leftmost columns read q runs of neighbours, which is poor on a smooth matrix.
-    A square draw is singular if f = 1 and the signs add up to zero, which an odd q rules out.
+    Reads at most q l columns, and a draw costs O(q l). It misses whatever is confined to the other
+    columns. Leftmost columns read q runs of neighbours, which is poor on a smooth matrix. A square
+    draw is singular if f = 1 and the signs add up to zero, which an odd q rules out. See Pan et
+    al., Section 8.4.
     """
 
     sublinear: ClassVar[bool] = True
@@ -62,8 +63,8 @@ class UniformlySparse:
 
     - `nonzeros`: q; n if n is smaller.
 
-    Reads at most q l columns, and a draw costs O(q l). It misses whatever is confined to the
-    other columns.
+    Reads at most q l columns, and a draw costs O(q l). It misses whatever is confined to the other
+    columns. See Pan et al., Section 8.4.
     """
 
     sublinear: ClassVar[bool] = True

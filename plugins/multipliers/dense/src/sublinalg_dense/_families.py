@@ -15,7 +15,8 @@ class Gaussian:
     """Independent normal entries, complex for a complex matrix.
 
     Their variance is 1 / l, so that E[B B^H] = I. Reads all n columns, at 2 n l flops a row, and
-    stores n l entries. Its quality does not depend on the matrix's singular vectors.
+    stores n l entries. Its quality does not depend on the matrix's singular vectors. See Halko et
+    al. (2011).
     """
 
     sublinear: ClassVar[bool] = False
@@ -36,7 +37,7 @@ class Rademacher:
     """Independent random signs.
 
     They are divided by sqrt(l), so that E[B B^H] = I. Reads all n columns, at 2 n l flops a row,
-    and stores n l entries. At a small n it can be rank deficient.
+    and stores n l entries. At a small n it can be rank deficient. See Achlioptas (2003).
     """
 
     sublinear: ClassVar[bool] = False
@@ -52,7 +53,7 @@ class Ternary:
     """Independent entries -1, 0 and 1, equally likely.
 
     They are divided by sqrt(2 l / 3), so that E[B B^H] = I. Reads all n columns, at 2 n l flops a
-    row, and stores n l entries. At a small n it can be rank deficient.
+    row, and stores n l entries. At a small n it can be rank deficient. See Pan et al., Section 11.
     """
 
     sublinear: ClassVar[bool] = False

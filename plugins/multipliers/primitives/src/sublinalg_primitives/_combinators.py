@@ -44,8 +44,9 @@ class Sum:
     - `signs`: one for each term, or "random"; by default all are 1. Any nonzero number serves, to
       weigh its term.
 
-    Reads the columns that any term reads. It is not rescaled and its columns are not orthogonal;
-    a square draw can be singular, as the sum of two permutations usually is.
+    Reads the columns that any term reads. It is not rescaled and its columns are not orthogonal; a
+    square draw can be singular, as the sum of two permutations usually is. See Pan et al., Section
+    8.9.
     """
 
     terms: tuple[Multiplier, ...] = attrs.field(
@@ -87,7 +88,7 @@ class Product:
 
     The factors' supports multiply: two with q nonzeros a column read at most q^2 l columns. The
     square factors are drawn whole, which takes O(n) time and memory even where few columns are
-    read. It has orthonormal columns if every factor has.
+    read. It has orthonormal columns if every factor has. See Pan et al., Section 8.9.
     """
 
     factors: tuple[Multiplier, ...] = attrs.field(

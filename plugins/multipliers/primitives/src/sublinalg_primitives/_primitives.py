@@ -15,9 +15,9 @@ from sublinalg.protocols import Array, DrawnMultiplier
 class Permutation:
     """A random permutation matrix.
 
-    As the first factor of a `product` it scatters the columns that the others read; as the last,
-    it chooses random columns of theirs. Alone it reads l columns, and misses whatever is confined
-    to the others.
+    As the first factor of a `product` it scatters the columns that the others read; as the last, it
+    chooses random columns of theirs. Alone it reads l columns, and misses whatever is confined to
+    the others. See Pan et al., Section 8.2.
     """
 
     sublinear: ClassVar[bool] = True
@@ -36,7 +36,8 @@ class Diagonal:
 
     - `scales`: real values from which to draw the entries uniformly instead.
 
-    It is meant as a factor of a `product`: alone it reads just the first l columns.
+    It is meant as a factor of a `product`: alone it reads just the first l columns. See Pan et al.,
+    Section 8.2.
     """
 
     sublinear: ClassVar[bool] = True
@@ -59,7 +60,8 @@ class Shift:
       shift is unitary unless f is 0.
     - `transposed`: whether to take the conjugate transpose, which shifts up.
 
-    It is meant as a part of a `product` or `sum`: alone it reads just l neighbouring columns.
+    It is meant as a part of a `product` or `sum`: alone it reads just l neighbouring columns. See
+    Pan et al., Section 8.2.
     """
 
     sublinear: ClassVar[bool] = True
@@ -88,7 +90,7 @@ class HadamardPrimitive:
     """The orthogonal matrix [[I, I], [I, -I]] / sqrt(2), one step of the Hadamard recursion.
 
     For odd n, the middle index has no partner and is left as it is. It is meant as a factor of a
-    `product`: alone it reads just two runs of l neighbouring columns.
+    `product`: alone it reads just two runs of l neighbouring columns. See Pan et al., Section 8.2.
     """
 
     sublinear: ClassVar[bool] = True

@@ -24,8 +24,8 @@ class Givens:
       `fourier`, whole or abridged.
 
     Reads all n columns, at O(k n) flops a row. A chain's entries halve, typically, with each step
-    from its diagonal, so without a `transform` a few chains weigh only a few columns much, and
-    can miss what is confined to the others.
+    from its diagonal, so without a `transform` a few chains weigh only a few columns much, and can
+    miss what is confined to the others. See Pan et al., Section 8.8.
     """
 
     sublinear: ClassVar[bool] = False

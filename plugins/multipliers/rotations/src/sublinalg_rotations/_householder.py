@@ -8,7 +8,7 @@ from sublinalg import drawn, linalg, options
 from sublinalg.protocols import Array, DrawnMultiplier, Multiplier
 from sublinalg_rotations._factors import draw_with_transform, optional_multiplier
 
-_WIDEST_SUBLINEAR = 256
+_WIDEST_SUBLINEAR = 256  # columns of A that one column touches, as for `hadamard`
 
 
 @attrs.frozen(kw_only=True)
@@ -26,10 +26,10 @@ class Householder:
       `fourier`, whole or abridged.
 
     The dense form reads all n columns, at O(k n) flops a row. It is a signed permutation plus a
-    matrix of rank k, so for k far below l it does little more than sample. The sparse form reads
-    at most q^k columns for each in the support of `transform`, or q^k l without one, and a draw
-    costs O(k) times that. It counts as sublinear up to q^k = 256, and misses whatever is confined
-    to the other columns.
+    matrix of rank k, so for k far below l it does little more than sample. The sparse form reads at
+    most q^k columns for each in the support of `transform`, or q^k l without one, and a draw costs
+    O(k) times that. It counts as sublinear up to q^k = 256, and misses whatever is confined to the
+    other columns. See Pan et al., Section 8.8.
     """
 
     reflections: int = attrs.field(default=2, validator=options.integer(1))

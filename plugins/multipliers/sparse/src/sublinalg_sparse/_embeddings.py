@@ -15,9 +15,9 @@ class CountSketch:
     """One random sign in every row: each column of A is added to one column of the sketch.
 
     The rows are dealt to the l columns at random and evenly, so none is empty, the columns are
-    orthogonal, and E[B B^H] = I. Reads all n columns, at n flops a row. Two columns of A that
-    alone carry a direction each meet with probability 1 / l, so the worst matrices of rank r need
-    l of order r^2.
+    orthogonal, and E[B B^H] = I. Reads all n columns, at n flops a row. Two columns of A that alone
+    carry a direction each meet with probability 1 / l, so the worst matrices of rank r need l of
+    order r^2. See Clarkson and Woodruff (2013).
     """
 
     sublinear: ClassVar[bool] = False
@@ -37,7 +37,8 @@ class SparseSign:
 
     - `nonzeros`: q; l if l is smaller.
 
-    Reads all n columns, at 2 q n flops a row. With l near n it can be rank deficient.
+    Reads all n columns, at 2 q n flops a row. With l near n it can be rank deficient. See Kane and
+    Nelson (2014).
     """
 
     sublinear: ClassVar[bool] = False

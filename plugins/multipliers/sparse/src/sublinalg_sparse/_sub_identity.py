@@ -16,7 +16,7 @@ class SubIdentity:
     - `columns`: "random", in random order, or "leftmost".
 
     Reads l columns, and a draw costs O(l). It misses whatever is confined to the other columns.
-    Leftmost ones are neighbours, which is poor on a smooth matrix.
+    Leftmost ones are neighbours, which is poor on a smooth matrix. See Pan et al., Section 6.5.
     """
 
     sublinear: ClassVar[bool] = True

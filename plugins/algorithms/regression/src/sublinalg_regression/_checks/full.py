@@ -28,7 +28,7 @@ class FullCheck:
     has a real part along a direction that R cut, or that only rows lost in rounding settle.
 
     Reads every entry at most once if the solver made such a sketch, and 3 times or so if not; and
-    once or twice more if the rank is not full.
+    once or twice more if the rank is not full. See Karlson and Walden (1997).
     """
 
     sublinear: ClassVar[bool] = False

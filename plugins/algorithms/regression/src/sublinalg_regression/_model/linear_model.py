@@ -156,7 +156,7 @@ class LinearModel(Result):
             [
                 term,
                 *(format(table[key][i], styles[key]) for key in shown),
-                "dependent" * (term in dependent),
+                "dependent" if term in dependent else "",
             ]
             for i, term in enumerate(table["term"])
         ]

@@ -19,7 +19,8 @@ class Direct:
     Columns are scaled to length 1 before the rank is decided, so a tiny column is not mistaken
     for a dependent one.
 
-    Reads every entry once, in 2 m d^2 flops and O(d^2) memory; a wide matrix is held whole.
+    Reads every entry once, in 2 m d^2 flops and O(d^2) memory; a wide matrix is held whole. See
+    Demmel et al. (2012).
     """
 
     sublinear: ClassVar[bool] = False

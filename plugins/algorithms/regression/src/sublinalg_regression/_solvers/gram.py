@@ -21,7 +21,7 @@ class Gram:
     tried in single precision first. For a wide matrix it is A A^H, with the rows scaled.
 
     Reads every entry 3 to 7 times, in m d^2 flops. It needs a condition number below about 1e6
-    after scaling. Any other matrix goes to `direct`, as does one with `rcond`.
+    after scaling. Any other matrix goes to `direct`, as does one with `rcond`. See Bjorck (1987).
     """
 
     sublinear: ClassVar[bool] = False

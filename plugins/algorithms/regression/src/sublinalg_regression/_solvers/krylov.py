@@ -45,7 +45,8 @@ class Krylov:
     If that is too slow, x is the shortest once columns are scaled, and `report.method` says so.
 
     It takes some 30 steps for each unit of the scaled condition number at worst, and warns after
-    `max_steps`. It fails on columns that are nearly but not quite dependent.
+    `max_steps`. It fails on columns that are nearly but not quite dependent. See Hestenes and
+    Stiefel (1952).
     """
 
     sublinear: ClassVar[bool] = False

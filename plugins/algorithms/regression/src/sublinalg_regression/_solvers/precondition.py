@@ -37,9 +37,10 @@ class SketchAndPrecondition:
     stable, so they restart from the true residual until the backward error is at rounding level,
     as Epperly, Meier and Nakatsukasa propose. With a `tol` they stop once that is safely met.
 
-    Reads every entry 10 to 30 times, in place. A matrix with fewer rows than the sketch would
-    have goes to `direct`, as does one with `rcond`. Directions below rounding in the scaled matrix
-    count as null. With fewer than 4 `nonzeros`, the sketch can lose a column that few rows carry.
+    Reads every entry 10 to 30 times, in place. A matrix with fewer rows than the sketch would have
+    goes to `direct`, as does one with `rcond`. Directions below rounding in the scaled matrix count
+    as null. With fewer than 4 `nonzeros`, the sketch can lose a column that few rows carry. See
+    Rokhlin and Tygert (2008) and Epperly et al. (2024b).
     """
 
     sublinear: ClassVar[bool] = False

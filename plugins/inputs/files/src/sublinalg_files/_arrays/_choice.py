@@ -7,7 +7,7 @@ from sublinalg import InputError
 from sublinalg.protocols import Reading
 from sublinalg_files._common import DEEPEST, choose, quoted
 
-_NAMED = 5
+_NAMED = 5  # arrays in a message, which then fits on a line
 
 
 def require_shallow(depth: int) -> None:

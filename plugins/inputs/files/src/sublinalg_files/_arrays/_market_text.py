@@ -27,8 +27,8 @@ _IGNORED = re.compile(r"^[ \t]*+(?:%.*+)?+$", re.MULTILINE)
 _SIGN = re.compile(r"\+(?<!\S\+)(?=[0-9.])")
 _SPELLINGS = str.maketrans("dDE\xa0\u2212\f\v", "eee -  ", "\ufeff")
 _BLOCK = 2**21  # bytes
-_LONGEST_LINE = 2**26
-_BLOCKS_PER_EVENT = 8
+_LONGEST_LINE = 2**26  # bytes, so that a file with no line ends cannot fill the memory
+_BLOCKS_PER_EVENT = 8  # a few progress events a second
 
 
 class Header(NamedTuple):

@@ -16,12 +16,12 @@ from sublinalg_files._arrays._choice import require_shallow
 from sublinalg_files._common import require_memory
 
 LONE_NAME = "A"
-_HEADER_BYTES = 128
+_HEADER_BYTES = 128  # fixed by the format
 _MATRIX, _COMPRESSED = 14, 15  # types of element
 _NUMERIC_ELEMENTS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 _CELL, _STRUCT, _OBJECT, _SPARSE, _LAST_NUMERIC, _OPAQUE = 1, 2, 3, 5, 15, 17  # classes of array
-_COMPLEX = 0x800
-_STEP = 2**20
+_COMPLEX = 0x800  # the format's flag
+_STEP = 2**20  # bytes to expand at a time, so that a false size allocates nothing
 _LONGEST_DESCRIPTION = 2**24  # bytes: the names of a struct's fields are one element
 _BYTES_PER_ITEM = 512  # of the list that is made of them
 

@@ -15,7 +15,7 @@ from sublinalg_files._text import blocks
 _KEYWORD = re.compile(r"[ \t]*[#%]+[ \t]*(\w+)[ \t]*[:,](.*)")
 _NAME = re.compile(r"[ \t]*[#%]+[ \t]*name:")
 _SIZE = re.compile(r"[0-9]{1,18}")
-_MOST_DIMENSIONS = 32
+_MOST_DIMENSIONS = 32  # what every NumPy allows
 _HOLDERS = ("scalar struct", "struct", "class", "list", "function handle")  # of `length` values
 
 

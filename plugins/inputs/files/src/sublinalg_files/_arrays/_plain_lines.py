@@ -12,7 +12,7 @@ import numpy as np
 
 from sublinalg.protocols import Array
 
-_WORD = 64
+_WORD = 64  # bits
 
 
 def plain_lines(block: bytes, indices: int, values: int) -> int | None:

@@ -13,8 +13,8 @@ from sublinalg_files._arrays._choice import chosen
 from sublinalg_files._common import damage, matrix_shape, quoted
 
 _LONGEST_HEADER = 2**25  # room for 200,000 tensors
-_MOST_DIMENSIONS = 64
-_CHUNK_ENTRIES = 2**14
+_MOST_DIMENSIONS = 64  # NumPy's limit
+_CHUNK_ENTRIES = 2**14  # a few pages, so that sampling skips most of the file
 _DTYPES = {
     "BOOL": "?",
     "BF16": "<u2",  # NumPy has no such type

@@ -1,4 +1,4 @@
-"""A CSR or CSC matrix in a store: loaded if it is small, or else read a band of lines at a time."""
+"""A CSR or CSC matrix in a store: loaded if it is small, or else read a band at a time."""
 
 import itertools
 import threading
@@ -15,7 +15,7 @@ from sublinalg.sources import Meter, Source, Traits
 from sublinalg_files._common import require_sparse_fits
 from sublinalg_files._stores._stored import Stored
 
-_Lines: TypeAlias = Array | slice
+_Rows: TypeAlias = Array | slice
 
 _MOST_LOADED, _LOADED_SHARE = 2**28, 16  # bytes, and the part of the memory limit
 _BAND_ENTRIES = 2**22  # 48 MiB of doubles and their indices
@@ -35,15 +35,15 @@ def compressed_matrix(
     size = source.product_cost() * (source.dtype.itemsize + indices.dtype.itemsize)
     if size > min(_MOST_LOADED, memory_limit() // _LOADED_SHARE):
         return Matrix.from_source(source).with_metadata(bytes_read=source.opening_bytes)
-    lines, fetched = source.load(0, shape[not by_rows])
-    matrix = as_matrix(lines if by_rows else lines.T)
+    majors, fetched = source.load(0, shape[not by_rows])
+    matrix = as_matrix(majors if by_rows else majors.T)
     return matrix.with_metadata(bytes_read=source.opening_bytes + fetched)
 
 
 class SparseBands(Source):
-    """A line is a row of CSR, or a column of CSC. A band is a run of lines, held as CSR.
+    """A CSC matrix is seen as the transpose of a CSR one, so its columns are called rows here.
 
-    A product takes one pass, and so does anything that crosses all lines. The latest band is kept.
+    A product takes one pass, and so does anything that crosses all rows. The latest band is kept.
     """
 
     traits = Traits(stored=True, cheap_products=True)
@@ -86,16 +86,16 @@ class SparseBands(Source):
     def product_cost(self) -> int:
         return self._data.shape[0]
 
-    def read(self, rows: _Lines, cols: _Lines, block: Array) -> None:
+    def read(self, rows: _Rows, cols: _Rows, block: Array) -> None:
         for down, across, piece in self._pieces(rows, cols):
             block[down, across] = piece.toarray()
 
-    def nonzeros(self) -> Iterator[tuple[_Lines, _Lines, Any]]:
+    def nonzeros(self) -> Iterator[tuple[_Rows, _Rows, Any]]:
         count, along = int(self._edges[-1]), slice(0, self._length)
-        for lines, band in self._run(slice(0, count)):
-            yield (lines, along, band) if self._by_rows else (along, lines, band.T)
-            if lines.stop < count:
-                notify(Progress(stage="reading every entry", fraction=lines.stop / count))
+        for indices, band in self._run(slice(0, count)):
+            yield (indices, along, band) if self._by_rows else (along, indices, band.T)
+            if indices.stop < count:
+                notify(Progress(stage="reading every entry", fraction=indices.stop / count))
 
     def product(self, x: Array, adjoint: bool) -> Array:
         result = np.zeros((self.shape[adjoint], x.shape[1]), x.dtype, order="F")
@@ -107,7 +107,7 @@ class SparseBands(Source):
         return result
 
     def gram_product(self, x: Array, wide: bool) -> tuple[Array, int] | None:
-        """One reading serves both products, if the lines are those of the longer side."""
+        """One reading serves both products, if the rows are the longer side."""
         if wide == self._by_rows:
             return None
         total = np.zeros(x.shape, np.result_type(x, np.float64), order="F")
@@ -120,9 +120,7 @@ class SparseBands(Source):
                 total += passes.gram_product(as_matrix(band), x)
         return total, 1
 
-    def sketch(
-        self, multiplier: DrawnMultiplier, lines: _Lines, adjoint: bool
-    ) -> tuple[Array, int]:
+    def sketch(self, multiplier: DrawnMultiplier, lines: _Rows, adjoint: bool) -> tuple[Array, int]:
         """Each piece is moved to its places in the multiplier's support, and sketched there."""
         everything, entries = slice(0, self.shape[adjoint]), 0
         sketch = np.zeros((everything.stop, multiplier.shape[1]), self.dtype, order="F")
@@ -144,15 +142,15 @@ class SparseBands(Source):
         width = min(self._length, _TILE_ENTRIES)
         height = _TILE_ENTRIES // width
         for first, stop in itertools.pairwise(self._edges.tolist()):
-            for line, at in itertools.product(
+            for major, at in itertools.product(
                 range(first, stop, height), range(0, self._length, width)
             ):
-                lines = slice(line, min(line + height, stop))
+                indices = slice(major, min(major + height, stop))
                 along = slice(at, min(at + width, self._length))
-                yield (lines, along) if self._by_rows else (along, lines)
+                yield (indices, along) if self._by_rows else (along, indices)
 
     def load(self, first: int, stop: int) -> tuple[Any, int]:
-        """These lines, verified, and the bytes that they took."""
+        """These rows, verified, and the bytes that they took."""
         starts = self._starts[first : stop + 1]
         span = (slice(int(starts[0]), int(starts[-1])),)
         (data, size), (indices, more) = self._data.read(span), self._indices.read(span)
@@ -161,8 +159,8 @@ class SparseBands(Source):
         data = data.astype(self.dtype, copy=False)
         if not (finite := np.isfinite(data)).all():
             bad = int(finite.argmin())
-            line = first + int(np.searchsorted(starts, starts[0] + bad, "right")) - 1
-            row, col = (line, indices[bad]) if self._by_rows else (indices[bad], line)
+            major = first + int(np.searchsorted(starts, starts[0] + bad, "right")) - 1
+            row, col = (major, indices[bad]) if self._by_rows else (indices[bad], major)
             raise InputError(
                 f"Entry ({row}, {col}) of the sparse matrix is {data[bad]}. Replace it."
             )
@@ -170,18 +168,18 @@ class SparseBands(Source):
         parts = data, indices.astype(kind, copy=False), (starts - starts[0]).astype(kind)
         return scipy.sparse.csr_array(parts, (stop - first, self._length)), size + more
 
-    def _pieces(self, rows: _Lines, cols: _Lines) -> Iterator[tuple[_Lines, _Lines, Any]]:
+    def _pieces(self, rows: _Rows, cols: _Rows) -> Iterator[tuple[_Rows, _Rows, Any]]:
         """A block as sparse pieces, one for each band, with their places in `rows` and `cols`."""
-        lines, along = (rows, cols) if self._by_rows else (cols, rows)
+        indices, along = (rows, cols) if self._by_rows else (cols, rows)
         is_whole = isinstance(along, slice) and along == slice(0, self._length)
-        pieces = self._run(lines) if isinstance(lines, slice) else self._scattered(lines)
+        pieces = self._run(indices) if isinstance(indices, slice) else self._scattered(indices)
         for places, band in pieces:
             piece = band if is_whole else band[:, along]
             yield (places, slice(None), piece) if self._by_rows else (slice(None), places, piece.T)
 
-    def _run(self, lines: slice) -> Iterator[tuple[slice, Any]]:
-        """It reads whole bands, since the next panel is likely to start where this one ends."""
-        first, last = np.searchsorted(self._edges, [lines.start, lines.stop - 1], "right") - 1
+    def _run(self, indices: slice) -> Iterator[tuple[slice, Any]]:
+        """It reads whole bands, since the next block is likely to start where this one ends."""
+        first, last = np.searchsorted(self._edges, [indices.start, indices.stop - 1], "right") - 1
         for number in range(first, last + 1):
             low, high = self._edges[number : number + 2].tolist()
             with self._lock:
@@ -189,16 +187,16 @@ class SparseBands(Source):
                     self._kept = -1, None  # to make room
                     self._kept = number, self._metered(low, high)
                 band = self._kept[1]
-            start, stop = max(lines.start, low), min(lines.stop, high)
+            start, stop = max(indices.start, low), min(indices.stop, high)
             piece = band if (start, stop) == (low, high) else band[start - low : stop - low]
-            yield slice(start - lines.start, stop - lines.start), piece
+            yield slice(start - indices.start, stop - indices.start), piece
 
-    def _scattered(self, lines: Array) -> Iterator[tuple[_Lines, Any]]:
-        """It skips whatever lies between two lines, if that is more than a chunk."""
-        order = np.argsort(lines, kind="stable")
-        numbers = np.searchsorted(self._edges, lines[order], "right") - 1
+    def _scattered(self, indices: Array) -> Iterator[tuple[_Rows, Any]]:
+        """It skips whatever lies between two rows, if that is more than a chunk."""
+        order = np.argsort(indices, kind="stable")
+        numbers = np.searchsorted(self._edges, indices[order], "right") - 1
         for places in np.split(order, np.flatnonzero(np.diff(numbers)) + 1):
-            own = lines[places]
+            own = indices[places]
             number = np.searchsorted(self._edges, own[0], "right") - 1
             with self._lock:
                 if self._kept[0] == number:
@@ -211,6 +209,6 @@ class SparseBands(Source):
             yield places, piece
 
     def _metered(self, first: int, stop: int) -> Any:
-        lines, size = self.load(int(first), int(stop))
+        indices, size = self.load(int(first), int(stop))
         self.meter.add(size)
-        return lines
+        return indices

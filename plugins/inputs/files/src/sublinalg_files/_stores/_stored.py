@@ -14,7 +14,7 @@ from sublinalg_files._stores._cf import Decoding
 
 Box: TypeAlias = tuple[slice, ...]
 
-_PLAIN_PANEL = 2**16  # entries that are read at a time where the store has no chunks
+_PLAIN_BLOCK = 2**16  # entries that are read at a time where the store has no chunks
 _SLAB_SHARE = 16  # chunks that only together make a run of columns take this part of the limit
 _MOST_LISTED = 2**20  # uneven runs of columns, whose widths must be listed
 
@@ -82,7 +82,7 @@ def in_memory(array: Array, **details: Any) -> Stored:
 
 def plain_chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
     """Pieces of a convenient size, for an array that lies in C order."""
-    room, chunks = _PLAIN_PANEL, []
+    room, chunks = _PLAIN_BLOCK, []
     for size in reversed(shape):
         chunks.append(max(min(size, room), 1))
         room //= chunks[-1]

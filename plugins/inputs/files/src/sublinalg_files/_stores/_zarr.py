@@ -23,7 +23,7 @@ from sublinalg_files._stores._tree import Node, Tree
 _WHAT = "a Zarr store"
 _METADATA = {"zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata"}
 _AXES = "_ARRAY_DIMENSIONS"  # where xarray names the axes in format 2
-_LARGEST_METADATA = 2**24
+_LARGEST_METADATA = 2**24  # bytes; it is parsed whole, so a huge one could fill the memory
 # A store names its own codecs, and one of them unpickles. These only give numbers or text.
 _SAFE_CODECS = {
     *("blosc", "bz2", "gzip", "lz4", "lzma", "pcodec", "zfpy", "zlib", "zstd"),

@@ -21,7 +21,7 @@ from sublinalg_files._text import blocks, require_decoded
 
 Blocks: TypeAlias = Callable[[], Generator[tuple[int, str], None, None]]
 
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**21
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**21  # they settle the layout in milliseconds
 
 
 def read(path: Path, variable: str | None, options: ReadOptions) -> Matrix:

@@ -14,7 +14,7 @@ from sublinalg_files._tables._numbers import is_missing, is_text, looks_numeric,
 
 _DELIMITERS = "\t;|, "  # of equally good ones, the first is taken
 JUDGED_CELLS = 64  # of each row, to keep wide tables quick
-_JUDGED_LINES = 20
+_JUDGED_LINES = 20  # enough to see past a title; each delimiter parses them
 
 
 class Row(NamedTuple):

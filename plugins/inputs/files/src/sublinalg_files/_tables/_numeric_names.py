@@ -12,7 +12,7 @@ from sublinalg_files._tables._numbers import TRUTH, is_text, looks_numeric, valu
 Verdict: TypeAlias = Literal["names", "likely names", "likely data", "data"]
 
 _YEARS = range(1800, 2201)
-_JUDGED_ROWS = 32
+_JUDGED_ROWS = 32  # enough to show the range of a column
 _LEAST_SORTED = 6  # fewer numbers are too often in order by chance
 _FAR = 10  # an order of magnitude
 _MOST_UNEVEN = 4  # the steps of wavelengths vary so much if those of wavenumbers are even

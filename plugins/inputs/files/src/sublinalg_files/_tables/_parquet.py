@@ -18,7 +18,7 @@ from sublinalg_files._tables import _first_column
 from sublinalg_files._tables._arrow import Group, is_numeric, label_places, table_of
 from sublinalg_files._tables._assembly import assemble, warn
 
-_SAMPLE_ROWS = 200
+_SAMPLE_ROWS = 200  # as for text
 
 
 def read(path: Path, variable: str | None, options: ReadOptions) -> Matrix:

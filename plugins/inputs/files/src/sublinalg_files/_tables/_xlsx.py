@@ -16,7 +16,7 @@ from sublinalg_files._common import LISTED, damage, library, quoted, require_mem
 from sublinalg_files._tables._csv import from_text
 
 _BYTES_PER_XML_BYTE, _BYTES_PER_CELL = 8, 64  # as Python's objects
-_BLOCK_CELLS = 2**16
+_BLOCK_CELLS = 2**16  # they are Python objects, of about 50 bytes each
 
 
 def read(path: Path, variable: str | None, options: ReadOptions) -> Matrix:

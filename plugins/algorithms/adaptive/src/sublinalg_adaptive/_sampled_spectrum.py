@@ -15,27 +15,29 @@ _TERMS_SHARE = 3 / 4  # of its values; the last ones of a square submatrix are s
 
 
 @attrs.frozen
-class Glance:
+class SampledSpectrum:
     """It only picks the method to try first, so a wrong guess costs time and no accuracy."""
 
     sample: Array
     """Rows and columns of B, the tall one of A and its transpose."""
 
     @staticmethod
-    def at(matrix: Matrix, rank: int, rng: np.random.Generator) -> "Glance | None":
+    def at(matrix: Matrix, rank: int, rng: np.random.Generator) -> "SampledSpectrum | None":
         short, long = sorted(matrix.shape)
         side = min(_side(rank), short // 2, int(math.cbrt(_SHARE_OF_WORK * long * short**2)))
         if side < _LEAST_SIDE:
             return None
-        sample = matrix.block(*(_lines(size, side, rng) for size in matrix.shape))
-        return Glance(sample.T if passes.is_wide(matrix) else sample)
+        sample = matrix.block(*(_indices(size, side, rng) for size in matrix.shape))
+        return SampledSpectrum(sample.T if passes.is_wide(matrix) else sample)
 
     @staticmethod
-    def into(tile: Array, rank: int, rng: np.random.Generator) -> "Glance | None":
+    def into(tile: Array, rank: int, rng: np.random.Generator) -> "SampledSpectrum | None":
         """From entries that have been read already."""
         side = min(_side(rank), *tile.shape)
-        sample = tile[np.ix_(*(_lines(size, side, rng) for size in tile.shape))]
-        return Glance(sample) if side >= _LEAST_SIDE and np.isfinite(sample).all() else None
+        sample = tile[np.ix_(*(_indices(size, side, rng) for size in tile.shape))]
+        return (
+            SampledSpectrum(sample) if side >= _LEAST_SIDE and np.isfinite(sample).all() else None
+        )
 
     def falls_fast(self, rank: int, value_tol: float) -> bool:
         """Whether the terms that a cross may take would do, with at most one projection."""
@@ -57,5 +59,5 @@ def _side(rank: int) -> int:
     return int((3 * rank + 32) / _TERMS_SHARE)
 
 
-def _lines(size: int, count: int, rng: np.random.Generator) -> Array:
+def _indices(size: int, count: int, rng: np.random.Generator) -> Array:
     return np.sort(rng.choice(size, count, replace=False))
