@@ -1,9 +1,11 @@
 """Sets of points, as rows of coordinates: their order in a k-d tree, and nearest neighbours."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sublinalg import threads
-from sublinalg._base.types import Array
+from sublinalg._base.errors import InputError
+from sublinalg._base.types import Array, numeric_array, read_only
 
 __all__ = ["NeighbourSearch", "box_edges", "kd_order"]
 
@@ -11,9 +13,33 @@ _EXACT_DIMENSIONS = 4  # up to which a k-d tree finds neighbours in about n log 
 _THREADED_FROM = 2**14  # neighbours in all, which take a few milliseconds to find
 
 
+def as_points(points: ArrayLike, n: int) -> Array:
+    """A checked n x d array of float64. A complex coordinate counts as two."""
+    array = numeric_array(points, "points")
+    if array.ndim not in (1, 2) or len(array) != n or array.size == 0:
+        raise InputError(
+            f"points has shape {array.shape}. Give {n} points, one for each row of the matrix."
+        )
+    wide = np.complex128 if array.dtype.kind == "c" else np.float64
+    array = np.ascontiguousarray(array.reshape(n, -1), wide).view(np.float64)
+    if (bad := ~np.isfinite(array).all(axis=1)).any():
+        raise InputError(f"Point {bad.argmax()} is not finite. Replace it.")
+    return read_only(array)
+
+
 def box_edges(count: int, boxes: int) -> Array:
     """Where each of so many even boxes starts among `count` points, and where the last ends."""
     return np.arange(boxes + 1) * count // boxes
+
+
+def leaf_slots(order: Array, leaves: int) -> Array:
+    """`order` cut into `leaves` rows; a power of two, at most its length. Short rows end in -1."""
+    n = len(order)
+    if not 1 <= leaves <= n or leaves & (leaves - 1):
+        raise InputError(f"The leaves must number a power of two from 1 to {n}, not {leaves}.")
+    bounds = box_edges(n, leaves)
+    places = bounds[:-1, None] + np.arange(-(-n // leaves))
+    return np.where(places < bounds[1:, None], order.take(places, mode="clip"), -1)
 
 
 def kd_order(points: Array, depth: int | None = None) -> Array:

@@ -14,7 +14,6 @@ from sublinalg._base.budget import require_room
 from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.indexing import Selection, as_run, expand, length, pieces, select
 from sublinalg._base.labels import as_labels
-from sublinalg._base.points import as_points
 from sublinalg._base.sizes import BLOCK_ENTRIES, THINNEST_BLOCK, TILE_ENTRIES
 from sublinalg._base.types import (
     Access,
@@ -34,6 +33,7 @@ from sublinalg._matrix.reading import Reading
 from sublinalg._matrix.reads import ReadLog
 from sublinalg.drawn._kinds import Dense, DrawnMultiplier
 from sublinalg.linalg._norms import all_finite
+from sublinalg.points import as_points
 from sublinalg.sources._chunked import ChunkedSource, ChunkReader, checked_chunks
 from sublinalg.sources._function import FunctionSource
 from sublinalg.sources._source import (
@@ -55,22 +55,20 @@ class Matrix(Counted):
     """
 
     _reading = Reading()
+    _labels: tuple[Array | None, Array | None] = None, None
 
     def __init__(self, _source: Source, _parent: "Matrix | None" = None) -> None:
         if not isinstance(_source, Source):
             raise InputError("Make a Matrix with as_matrix(...) or Matrix.from_function(...).")
         super().__init__(_source, _parent)
         self._reading = _parent._reading if _parent else self._reading
-        self._labels: tuple[Array | None, Array | None] = (
-            _parent._labels if _parent else (None, None)
-        )
+        self._labels = _parent._labels if _parent else self._labels
 
     @staticmethod
     def from_source(source: Source) -> "Matrix":
         """The matrix in a plugin's own kind of storage; see `sublinalg.sources`."""
-        if not (
-            isinstance(source, Source) and hasattr(source, "shape") and hasattr(source, "dtype")
-        ):
+        is_described = hasattr(source, "shape") and hasattr(source, "dtype")
+        if not (isinstance(source, Source) and is_described):
             raise InputError(f"{source!r} is no Source with a shape and a dtype. Give one.")
         if not isinstance(source.traits, Traits):
             raise InputError(f"traits must be a sublinalg.sources.Traits, not {source.traits!r}.")
@@ -156,9 +154,8 @@ class Matrix(Counted):
             for labels, chosen in zip(self._labels, indices, strict=True)
         )
         view._selection, view._labels = indices, (first, second)
-        if not (
-            isinstance(indices[0], slice) and length(down) == self.shape[0]
-        ):  # they are other rows
+        has_same_rows = isinstance(indices[0], slice) and length(down) == self.shape[0]
+        if not has_same_rows:
             view._reading = attrs.evolve(self._reading, kept_rows=None, is_numbered=False)
         return view
 

@@ -110,10 +110,9 @@ class ReadLog:
     def diagonal(self) -> None:
         cuts = np.union1d(self._down.edges, self._across.edges)
         cuts = cuts[cuts <= min(self._shape)]
+        cells = cuts[:-1] // self._down.step, cuts[:-1] // self._across.step
         with _LOCK:
-            self._counts[cuts[:-1] // self._down.step, cuts[:-1] // self._across.step] += np.diff(
-                cuts
-            )
+            self._counts[cells] += np.diff(cuts)
 
     def full_pass(self) -> None:
         with _LOCK:

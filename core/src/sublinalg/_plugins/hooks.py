@@ -60,16 +60,22 @@ def register(manager: pluggy.PluginManager, plugin: object, name: str | None = N
         raise PluginError(f"The plugin {name or plugin!r} has a wrong hook: {error}") from error
 
 
-def empty_manager() -> pluggy.PluginManager:
+def _empty_manager() -> pluggy.PluginManager:
     fresh = pluggy.PluginManager(GROUP)
     for specifications in _SPECIFICATIONS:
         fresh.add_hookspecs(specifications)
     return fresh
 
 
+def alone(plugin: object) -> Any:
+    """The hooks, with no other plugin behind them."""
+    register(fresh := _empty_manager(), plugin)
+    return fresh.hook
+
+
 @functools.cache
 def manager() -> pluggy.PluginManager:
-    loaded = empty_manager()
+    loaded = _empty_manager()
     # pluggy's own loader would let one broken plugin stop all, and would hide conflicts.
     for name, entries in discovery.discover(GROUP).items():
         try:

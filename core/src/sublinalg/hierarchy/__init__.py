@@ -8,6 +8,6 @@ arrays; a node that needs less is padded.
 from sublinalg.hierarchy._form import Level
 from sublinalg.hierarchy._protocol import HierarchicalCompressor, Request
 from sublinalg.hierarchy._result import Hierarchical
-from sublinalg.hierarchy._tree import leaf_slots
+from sublinalg.points import leaf_slots
 
 __all__ = ["Hierarchical", "HierarchicalCompressor", "Level", "Request", "leaf_slots"]

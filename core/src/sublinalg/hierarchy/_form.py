@@ -11,8 +11,8 @@ from sublinalg import linalg, threads
 from sublinalg._base.errors import InputError
 from sublinalg._base.sizes import BLOCK_ENTRIES, CACHED_ENTRIES, THREAD_ENTRIES
 from sublinalg._base.types import Array, DType
-from sublinalg.hierarchy._tree import leaf_slots
 from sublinalg.linalg._products import lapack
+from sublinalg.points import leaf_slots
 
 _THREADED_PRODUCT = 2**18  # multiplications, from which OpenBLAS uses threads
 _LARGE_NODE = 2**11  # entries, from which a product for each node beats a copy for each vector

@@ -23,9 +23,7 @@ def chained_factors(*factors: ArrayLike) -> list[Array]:
     if any(len(shape) != 2 for shape in shapes) or (
         [shape[1] for shape in shapes[:-1]] != [shape[0] for shape in shapes[1:]]
     ):
-        raise InputError(
-            f"Factors of shapes {shapes} cannot be multiplied. Give 2-D arrays that can."
-        )
+        raise InputError(f"Factors of shapes {shapes} cannot be multiplied. Give 2-D arrays.")
     dtype = np.result_type(*(working_dtype(array.dtype) for array in arrays))
     arrays = [read_only(array.astype(dtype, copy=False)) for array in arrays]
     if not all(map(all_finite, arrays)):

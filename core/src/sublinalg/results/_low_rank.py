@@ -254,10 +254,8 @@ class LowRank(OperatorResult):
 
     def _adjoint(self) -> "LowRank":
         result = self._transpose()
-        result._left, result._right = (
-            read_only(result._left.conj()),
-            read_only(result._right.conj()),
-        )
+        result._left = read_only(result._left.conj())
+        result._right = read_only(result._right.conj())
         return result
 
     def _settled(self, report: Report) -> Self:

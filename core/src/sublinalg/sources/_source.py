@@ -13,12 +13,7 @@ from sublinalg import linalg
 from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.indexing import Selection, expand, length, part, pieces, tiles
 from sublinalg._base.sizes import BLOCK_ENTRIES, LARGEST_BAND, THINNEST_BLOCK, TILE_ENTRIES
-from sublinalg._base.types import (
-    Access,
-    Array,
-    DType,
-    read_only,
-)
+from sublinalg._base.types import Access, Array, DType, read_only
 from sublinalg._plugins import hooks
 from sublinalg.drawn._kinds import DrawnMultiplier
 from sublinalg.linalg._norms import all_finite

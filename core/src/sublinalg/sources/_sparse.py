@@ -8,11 +8,7 @@ import scipy.sparse
 
 from sublinalg._base.errors import InputError
 from sublinalg._base.indexing import Selection, length
-from sublinalg._base.types import (
-    Array,
-    read_only,
-    working_dtype,
-)
+from sublinalg._base.types import Array, read_only, working_dtype
 from sublinalg._plugins import hooks
 from sublinalg.drawn._kinds import DrawnMultiplier, apply_to_sparse
 from sublinalg.linalg._norms import all_finite

@@ -16,12 +16,7 @@ import scipy.sparse
 from sublinalg import linalg
 from sublinalg._base.errors import InputError
 from sublinalg._base.indexing import Selection, as_run, expand, length, part
-from sublinalg._base.types import (
-    Access,
-    Array,
-    DType,
-    numeric_array,
-)
+from sublinalg._base.types import Access, Array, DType, numeric_array
 from sublinalg.drawn._kinds import DrawnMultiplier, Sparse, weights_of
 from sublinalg.sources._backend import BackendSource
 from sublinalg.sources._source import LARGE_PART, Source
@@ -33,11 +28,9 @@ Update: TypeAlias = tuple[Array, Array] | None
 class _View(Source):
     def __init__(self, base: Source, *, passes_on: bool, hermitian: bool) -> None:
         self.base, self.shape, self.dtype, self._passes_on = base, base.shape, base.dtype, passes_on
-        self.meter, self.chunk_shape, self._is_evaluated = (
-            base.meter,
-            base.chunk_shape,
-            base._is_evaluated,
-        )
+        self.meter = base.meter
+        self.chunk_shape = base.chunk_shape
+        self._is_evaluated = base._is_evaluated
         self.traits = attrs.evolve(
             base.traits,
             in_place=False,

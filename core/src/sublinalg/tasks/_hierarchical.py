@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 from sublinalg import registry
 from sublinalg._base.budget import format_bytes, memory_limit
 from sublinalg._base.errors import InputError, PluginError
-from sublinalg._base.points import as_points
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._runs.arguments import RANK, TOL, Argument
 from sublinalg.hierarchy import Hierarchical, HierarchicalCompressor, Request
 from sublinalg.hierarchy._factors import LEAST_DENSE
-from sublinalg.points import kd_order
+from sublinalg.points import as_points, kd_order
 from sublinalg.protocols import ErrorEstimate, ErrorEstimator
 from sublinalg.tasks._check import Check, affords_pass
 from sublinalg.tasks._diagonal import default_tol, loosest_tol, without_peaks

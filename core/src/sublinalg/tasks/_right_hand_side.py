@@ -113,7 +113,7 @@ def labelled(rhs: Matrix, name: str, *, split: bool = False, whole: bool = True)
         return (np.hstack([values.real, values.imag]) if split else values)[:, cols]
 
     dtype = np.finfo(rhs.dtype).dtype if split else rhs.dtype
-    shape = rhs.shape[0], (1 + split) * width
+    shape = rhs.shape[0], 2 * width if split else width
     return Matrix.from_function(
         block, shape, dtype=dtype, max_block=max(THREAD_ENTRIES, shape[1] ** 2)
     )
@@ -148,11 +148,8 @@ def column_of(table: Matrix, wanted: int | str, role: str) -> tuple[int, int | s
     column = column_index(labels, n, wanted)
     made = table.reading.indicators
     by_place = not isinstance(wanted, str) or wanted.lstrip("+-").isdecimal()
-    if (
-        by_place
-        and made is not None
-        and (made[0] <= column if column >= 0 else made[-1] >= n + column)
-    ):
+    has_moved = made is not None and (made[0] <= column if column >= 0 else made[-1] >= n + column)
+    if by_place and has_moved:
         raise InputError(f"Indicator columns have moved the others. Give the {role} by its name.")
     # A name still means the same column when others are added.
     return column % n, labels[column] if labels and labels.count(labels[column]) == 1 else column
@@ -168,8 +165,6 @@ def split_off(table: Matrix, column: int) -> tuple[Matrix, FromFile]:
     else:
         rest, chosen = (Matrix(BackendSource(part), table) for part in backend.split(column))
     made = None if made is None else np.flatnonzero(np.isin(others, made))
-    reading = attrs.evolve(
-        rest.reading, indicators=made if made is not None and len(made) else None
-    )
+    reading = attrs.evolve(rest.reading, indicators=None if made is None or not len(made) else made)
     kept = None if table.col_labels is None else table.col_labels[others]
     return rest.with_metadata(col_labels=kept, reading=reading), FromFile.of(chosen)

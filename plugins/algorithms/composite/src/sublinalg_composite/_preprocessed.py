@@ -53,10 +53,8 @@ class Preprocessed:
         first = linalg.multiply(matrix.sketch_columns(right.columns(skeleton.cols)), x)
         second = linalg.multiply(y, matrix.sketch_rows(left.columns(skeleton.rows)))
         if first.dtype != matrix.dtype:
-            first, second = (
-                np.hstack([first.real, -first.imag]),
-                np.vstack([second.real, second.imag]),
-            )
+            first = np.hstack([first.real, -first.imag])
+            second = np.vstack([second.real, second.imag])
         return LowRank(first, second).truncate(rank=found.rank or None)
 
 

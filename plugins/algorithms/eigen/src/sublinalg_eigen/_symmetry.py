@@ -30,15 +30,11 @@ def require_hermitian(matrix: Matrix, *, thorough: bool, rng: np.random.Generato
         ours, theirs = matrix.matmat(probes), matrix.rmatmat(probes)
     else:
         indices = linalg.stratified_sample(n, min(linalg.Aim.PROBES, n), rng)[0]
-        ours, theirs = (
-            matrix.block(indices, slice(None)),
-            matrix.block(slice(None), indices).conj().T,
-        )
+        ours = matrix.block(indices, slice(None))
+        theirs = matrix.block(slice(None), indices).conj().T
     sizes = np.maximum(linalg.column_norms(ours.T), linalg.column_norms(theirs.T))
-    skews, rounding = (
-        linalg.column_norms((ours - theirs).T),
-        linalg.Rounding.USUAL * np.finfo(real).eps,
-    )
+    skews = linalg.column_norms((ours - theirs).T)
+    rounding = linalg.Rounding.USUAL * np.finfo(real).eps
     allowed = max(_LEAST_SKEW, float(rounding)) * sizes + float(rounding) * sizes.max() / 10
     if (skews > allowed).any():
         worst = int(np.argmax(skews - allowed))

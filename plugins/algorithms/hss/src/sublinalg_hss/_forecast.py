@@ -26,10 +26,8 @@ def top_rank(
     ranks = []
     for count in (4 * parts, parts):
         first = count * 3 // 8 * n // count  # well inside, in any dimension
-        rows, others = (
-            order[first : first + n // count],
-            np.delete(order, slice(first, first + n // count)),
-        )
+        rows = order[first : first + n // count]
+        others = np.delete(order, slice(first, first + n // count))
         error = request.tol * norm / math.sqrt(18 * count * math.log2(n / 32))
         ranks.append(_rank(matrix, rows, others, places, error, rng))
         if ranks[-1] * count / 2 <= enough:  # even if it grew as fast as the nodes

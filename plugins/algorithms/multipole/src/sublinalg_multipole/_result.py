@@ -216,10 +216,8 @@ class Multipole(OperatorResult):
         cls, header: Mapping[str, Any], arrays: Mapping[str, Array], report: Any
     ) -> "Multipole":
         m, n = map(int, header["shape"])
-        points, partition = (
-            arrays["points"].astype(float),
-            arrays["partition"].astype(np.intp, casting="same_kind"),
-        )
+        points = arrays["points"].astype(float)
+        partition = arrays["partition"].astype(np.intp, casting="same_kind")
         if points.ndim != 2 or len(points) not in (0, m) or partition.shape[1:] != (5,):
             raise ValueError("its points or its partition do not suit it")
         layout = Layout(points=points, partition=partition, norm=float(header["norm"]))

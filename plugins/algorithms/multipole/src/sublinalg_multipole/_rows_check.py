@@ -28,10 +28,8 @@ def rows_times(matrix: Matrix, rows: Array, x: Array) -> Array:
     fused = matrix.block_product(Blocks(rows, np.arange(n), spans), x)
     if fused is not None:
         return fused
-    step, total = (
-        max(BAND_ENTRIES // len(rows), 1),
-        np.zeros((len(rows), x.shape[1]), np.result_type(x, matrix.dtype)),
-    )
+    step = max(BAND_ENTRIES // len(rows), 1)
+    total = np.zeros((len(rows), x.shape[1]), np.result_type(x, matrix.dtype))
     for start in range(0, n, step):
         total += matrix.block(rows, slice(start, start + step)) @ x[start : start + step]
     return total

@@ -131,10 +131,8 @@ class BuildMultipole(Task):
             # The check still holds it, and the next one needs its room.
             result._form = attrs.evolve(result._form, stored=np.zeros(0, self.matrix.dtype))
             tighter = max(0.5 * tol / error, 0.2) * tolerance.error
-            tolerance, best = (
-                attrs.evolve(tolerance, error=tighter, effort=3 * tolerance.effort),
-                error,
-            )
+            tolerance = attrs.evolve(tolerance, error=tighter, effort=3 * tolerance.effort)
+            best = error
         return result
 
     def _build(
@@ -159,10 +157,8 @@ class BuildMultipole(Task):
                     tolerance,
                     rng,
                 )
-                rows, cols = (
-                    down.basis(*nodes[:, are_far[0]]),
-                    across.basis(*nodes[::-1, are_far[1]]),
-                )
+                rows = down.basis(*nodes[:, are_far[0]])
+                cols = across.basis(*nodes[::-1, are_far[1]])
         whole = [
             np.column_stack([tree.start, tree.stop])[own]
             for tree, own in zip(trees, nodes, strict=True)

@@ -15,12 +15,10 @@ def scores_of(
     """Where the mean is NaN, X may hold anything. A row that is wholly missing gives NaN."""
     matrix, used = matched(with_gaps(X), labels, len(mean)), ~np.isnan(mean)
     if not used.all():
-        matrix, components, mean, scale = (
-            matrix.part(cols=used),
-            components[:, used],
-            mean[used],
-            scale[used],
-        )
+        matrix = matrix.part(cols=used)
+        components = components[:, used]
+        mean = mean[used]
+        scale = scale[used]
     weights = (components.conj() / scale).T.astype(components.dtype)
     try:
         return _product(matrix, mean, weights)

@@ -192,10 +192,8 @@ class FindComponents(Task):
         values, columns, (rows, cols) = answer.values, answer.columns, attrs.astuple(answer.present)
         is_fixed = self.given["rank"] is not None and self.given["variance"] is None
         count = answer.count if is_fixed else max(min(answer.count, len(values)), 1)
-        vh, scores = (
-            answer.solved.approximation.svd(copy=False)[2][:count],
-            answer.scores[:, :count],
-        )
+        vh = answer.solved.approximation.svd(copy=False)[2][:count]
+        scores = answer.scores[:, :count]
         if isinstance(vh, np.ndarray) and isinstance(scores, np.ndarray):  # lazy ones have signs
             scores *= linalg.fix_signs(vh := vh.copy("K"))
         vh, scores = _completed(vh, scores, count)

@@ -159,10 +159,8 @@ class _Preconditioned(Posterior):
         which can only overstate a variance, and some of them are tested by solves."""
         if len(prior) <= 2 * _TESTED_VARIANCES:
             return super().variances(cross, prior)
-        kriging, rng = (
-            LocalKriging(self.model.matrix, cross),
-            np.random.default_rng(self.model.seed),
-        )
+        kriging = LocalKriging(self.model.matrix, cross)
+        rng = np.random.default_rng(self.model.seed)
         explained = _requiring_definite()(kriging.explained)
         found = prior - explained(_KRIGING_NEIGHBOURS[0])
         ranked, few = np.argsort(found), _TESTED_VARIANCES // 4

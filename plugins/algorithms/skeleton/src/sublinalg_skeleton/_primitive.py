@@ -64,8 +64,6 @@ class Cynical:
             part, Goal(rank=rank, tol=None, max_rank=min(part.shape)), rng
         )
         chosen = found if isinstance(found, CUR) else found.to_cur(part, rank=rank)
-        rows, cols = (
-            Choice.unscaled(chosen.rows).within(rows),
-            Choice.unscaled(chosen.cols).within(cols),
-        )
+        rows = Choice.unscaled(chosen.rows).within(rows)
+        cols = Choice.unscaled(chosen.cols).within(cols)
         return skeleton(matrix, rows, cols, rank)

@@ -70,10 +70,8 @@ class RangeFinder:
             if width == widest:
                 return sketch
             held_out = linalg.tall_qr(sketch)[1][:, -_HELD_OUT:]
-            missed, size = (
-                linalg.norm(held_out[sketch.shape[1] - _HELD_OUT :]),
-                linalg.norm(held_out),
-            )
+            missed = linalg.norm(held_out[sketch.shape[1] - _HELD_OUT :])
+            size = linalg.norm(held_out)
             error = missed / size if size else 0.0
             hooks.notify(hooks.Progress(stage="range finder", rank=width, error=error))
             if error <= target:

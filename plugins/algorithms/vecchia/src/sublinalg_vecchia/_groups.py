@@ -47,10 +47,8 @@ def groups_of(
         own = search.nearest(placed[start:], neighbours // 8 + 1)
         far = distant_neighbours(placed[:start], centres, neighbours // 16)
         for k, (first, last) in enumerate(itertools.pairwise(edges)):
-            central, around = (
-                near[k][near[k] < first][:neighbours],
-                own[first - start : last - start],
-            )
+            central = near[k][near[k] < first][:neighbours]
+            around = own[first - start : last - start]
             before = np.unique(np.hstack([np.arange(anchors), central, far[k], *around]))
             places = np.append(before[before < first], np.arange(first, last))
             groups.append(Group(order[places], last - first))

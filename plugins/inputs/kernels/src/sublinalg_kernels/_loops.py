@@ -65,11 +65,9 @@ class _Writer:
         self, start: Any, stop: Any, step: int = 1, carried: list[Any] | None = None
     ) -> Iterator[Any]:
         """A loop of at least one round. Its body finds and updates the `carried` values."""
-        builder, before, carried = (
-            self.builder,
-            self.builder.block,
-            [] if carried is None else carried,
-        )
+        builder = self.builder
+        before = self.builder.block
+        carried = [] if carried is None else carried
         body = builder.append_basic_block()
         builder.branch(body)
         builder.position_at_end(body)

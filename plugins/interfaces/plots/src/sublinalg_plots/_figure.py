@@ -72,10 +72,8 @@ def _summary(result: _Result) -> str:
         if isinstance(result, sla.Solution)
         else "relative error {:.2g}"
     )
-    shape, rank = (
-        getattr(result, "shape", ()),
-        getattr(result, "rank", getattr(report, "rank", None)),
-    )
+    shape = getattr(result, "shape", ())
+    rank = getattr(result, "rank", getattr(report, "rank", None))
     parts = [" x ".join(f"{size:,}" for size in shape)] if shape else []
     parts += [] if rank is None else [f"rank {rank}"]
     if report.error is None:

@@ -13,14 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from sublinalg import InputError, approximate, as_matrix
 from sublinalg.protocols import Array
 from sublinalg_columns import moments_of
-from sublinalg_sklearn._conventions import (
-    FLOATS,
-    Size,
-    is_sparse,
-    require_no_mask,
-    seed,
-    validated,
-)
+from sublinalg_sklearn._conventions import FLOATS, Size, is_sparse, require_no_mask, seed, validated
 
 _DEFAULT_COMPONENTS = 2  # as in scikit-learn's TruncatedSVD
 

@@ -1,10 +1,12 @@
 """Test data, and the checks that the suites share."""
 
 import abc
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeAlias
 from unittest import mock
 
+import attrs
 import numpy as np
 
 from sublinalg import Matrix
@@ -72,6 +74,16 @@ class Suite:
 
     def _declares(self, quality: str) -> bool:
         return bool(getattr(self._component, quality, False))
+
+
+class Components(Suite):
+    def is_frozen(self) -> None:
+        component = self._component
+        require(attrs.has(type(component)), "is no attrs class, so a report cannot record it")
+        for field in attrs.fields(type(component)):
+            with contextlib.suppress(AttributeError):
+                setattr(component, field.name, getattr(component, field.name))
+                require(False, f"the option {field.name} can be changed; use @attrs.frozen")
 
 
 class MethodSuite(Suite, abc.ABC):

@@ -96,10 +96,8 @@ class SparseNormal(Normal):
             for low, high in itertools.pairwise([0, *ends, m])
         ]
         super().__init__(problem, rng)
-        self._b, self.cost = (
-            np.multiply(self._b, self.scales, dtype=self.dtype, order="F"),
-            rows.nnz,
-        )
+        self._b = np.multiply(self._b, self.scales, dtype=self.dtype, order="F")
+        self.cost = rows.nnz
 
     def _measure(self, rng: np.random.Generator) -> None:
         from sublinalg_regression._problem import sparse_loops

@@ -21,30 +21,39 @@ from collections.abc import Callable
 from typing import Any
 
 import attrs
+import numpy as np
 
 from sublinalg import registry
 from sublinalg._base.errors import InputError
+from sublinalg._base.types import Array
 from sublinalg._matrix.matrix import Matrix
+from sublinalg._plugins import hooks
 from sublinalg._plugins.registry import Registry
 from sublinalg.results import Result
 from sublinalg.sources import Source
 from sublinalg.tasks import Task
-from sublinalg.testing._hooks import Hooks
-from sublinalg.testing._verdicts import ConformanceError, require, require_close
 
 __all__ = ["ConformanceError", "check", "checks", "require", "require_close"]
 
 _suites: Registry[Any] = Registry("suites", "__init__", described=False)
-_CORE_METHODS = (
-    "draw",
-    "select",
-    "approximate",
-    "estimate",
-    "generate",
-    "solve",
-    "compress",
-    "assess",
-)
+
+
+class ConformanceError(AssertionError):
+    """A component does not keep its protocol."""
+
+
+def require(condition: object, fault: str) -> None:
+    """For a suite: fail with the words `fault` unless `condition` holds."""
+    if not condition:
+        raise ConformanceError(fault)
+
+
+def require_close(actual: Array, expected: Array, tolerance: float, fault: str) -> None:
+    """For a suite: fail unless the arrays agree to `tolerance` times the largest entry."""
+    require(actual.shape == expected.shape, f"{fault}: shape {actual.shape}, not {expected.shape}")
+    size = float(np.abs(expected).max(initial=0))
+    gap = float(np.abs(actual - expected).max(initial=0))
+    require(gap <= tolerance * size, f"{fault}: off by {gap:.1e} in entries of up to {size:.1e}")
 
 
 @attrs.frozen
@@ -63,17 +72,6 @@ class _Check:
             raise ConformanceError(f"{self}: {cause}") from error
 
 
-def _is_frozen(component: object) -> None:
-    kind: Any = type(component)
-    require(attrs.has(kind), "is not an attrs class, so a report cannot record its options")
-    for field in attrs.fields(kind):
-        try:
-            setattr(component, field.name, getattr(component, field.name))
-        except AttributeError:
-            continue
-        raise ConformanceError(f"the option {field.name} can be changed; use @attrs.frozen")
-
-
 def _seam_suite(subject: Any, example: object, arguments: dict[str, object]) -> object:
     """The suite for a plugin's part that is no component; None for any other."""
     if isinstance(subject, Source | Matrix):
@@ -85,18 +83,21 @@ def _seam_suite(subject: Any, example: object, arguments: dict[str, object]) -> 
         return _suites.get("task")(subject, example, arguments) if is_task else None
     if hasattr(subject, "recognizes"):
         return _suites.get("format")(subject, example)
-    return Hooks(subject, check) if any(n.startswith("sublinalg_") for n in dir(subject)) else None
+    has_hooks = any(name.startswith("sublinalg_") for name in dir(subject))
+    return _suites.get("hooks")(functools.partial(hooks.alone, subject)) if has_hooks else None
 
 
 def _component_suites(component: object) -> list[object]:
-    # A solver may well have a helper `factor`, which does not make it a covariance method.
-    for methods in (_CORE_METHODS, _suites.names()):
-        found = [name for name in methods if callable(getattr(component, name, None))]
+    kinds = registry.kinds()
+    # The core's protocols come first: a solver's helper `factor` makes it no covariance method.
+    of_core = [kinds[name]._method for name in kinds if name in registry.__all__]
+    for methods in (of_core, [kind._method for kind in kinds.values()]):
+        found = [m for m in methods if callable(getattr(component, m, 0)) and m in _suites.names()]
         if found and not isinstance(component, type):
-            return [_suites.get(name)(component) for name in found]
+            return [_suites.get(name)(component) for name in ("component", *found)]
     raise InputError(
         f"{component!r} is no component. Give an instance that has one of the methods "
-        f"{', '.join(_CORE_METHODS)}; or a source, result, task, format or plugin."
+        f"{', '.join(of_core)}; or a source, result, task, format or plugin."
     )
 
 
@@ -116,8 +117,7 @@ def checks(component: Any, example: object = None, **arguments: object) -> list[
         return _checks_of(suite, getattr(component, "__name__", type(component).__name__))
     suites = _component_suites(component)
     name = registry.describe(component)["name"]
-    frozen = _Check(f"{name}-is_frozen", functools.partial(_is_frozen, component))
-    return [frozen, *(one for suite in suites for one in _checks_of(suite, name))]
+    return [one for suite in suites for one in _checks_of(suite, name)]
 
 
 def check(component: Any, example: object = None, **arguments: object) -> None:
