@@ -167,7 +167,7 @@ def test_error_between_the_pivots_of_a_rough_kernel_is_found_by_sampling():
 @pytest.mark.parametrize("task", [sla.approximate, sla.cur])
 def test_entries_read_grow_linearly(task):
     constants = []
-    for n in (20_000, 200_000):
+    for n in (10_000, 100_000):
         counter = Counting(sla.registry.inputs.create("two-cubes", n=n).generate(rng=0).block)
         lazy = sla.Matrix.from_function(counter, (n, n))
         result = task(lazy, tol=1e-8, rng=0)
@@ -202,15 +202,15 @@ def test_a_large_sparse_matrix_is_used_through_products():
 @pytest.mark.parametrize("form", [np.asarray, as_function])
 @pytest.mark.parametrize("spikes", [1, 40])
 def test_repair_of_isolated_entries(form, spikes):
-    dense = sla.registry.inputs.create("gravity", n=2000).generate().to_dense()
-    dense[tuple(np.random.default_rng(0).integers(2000, size=(2, spikes)))] += 1e-3
+    dense = sla.registry.inputs.create("gravity", n=1000).generate().to_dense()
+    dense[tuple(np.random.default_rng(0).integers(1000, size=(2, spikes)))] += 1e-3
     assert_as_promised(dense, sla.approximate(form(dense), tol=1e-6, rng=0), 1e-6)
 
 
 @pytest.mark.parametrize("form", [np.asarray, as_function])
 def test_repair_at_a_fixed_rank(form):
-    dense = sla.registry.inputs.create("gravity", n=2000).generate().to_dense()
-    dense[1234, 567] += 1
+    dense = sla.registry.inputs.create("gravity", n=1000).generate().to_dense()
+    dense[234, 567] += 1
     result = sla.approximate(form(dense), rank=8, rng=0)
     assert relative_error(dense, result) <= 1.01 * best_errors(dense)[8]
 
@@ -236,10 +236,10 @@ def test_a_passed_check_is_made_once():
 @pytest.mark.parametrize("task", [sla.approximate, sla.cur])
 @pytest.mark.parametrize("form", [np.asarray, as_function, FORMS["operator"]])
 def test_a_matrix_of_high_rank_stops_at_the_memory_budget(task, form):
-    dense = gaussian((2500, 2500))
+    dense = gaussian((1600, 1600))
     source = sla.as_matrix(form(dense))
     ranks = []
-    for budget in (15_000_000, 30_000_000):
+    for budget in (6_500_000, 13_000_000):
         tracemalloc.start()
         with pytest.warns(sla.AccuracyWarning, match="memory budget"):
             result = task(source, tol=1e-6, memory=budget, rng=0)

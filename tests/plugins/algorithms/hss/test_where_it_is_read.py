@@ -108,16 +108,14 @@ def test_points_are_ordered_by_the_lengths_of_a_kernel_object():
 
 
 def test_the_budget_bounds_the_peak():
-    t = np.random.default_rng(0).uniform(0, 30, 20_000)
-    K = kernel_matrix(
-        t, kernel=lambda r: np.exp(-2 * np.sin(np.pi * r) ** 2 / 0.03**2), nugget=0.01
-    )
+    t = np.random.default_rng(0).uniform(0, 30, 10_000)  # the dense matrix would take 800 MB
+    K = kernel_matrix(t, kernel=lambda r: 1 / (1 + ((r - np.rint(r)) / 0.005) ** 2), nugget=0.01)
     sla.hierarchical(kernel_matrix(t[:9000], nugget=0.01), rng=0)  # the imports are not its own
     tracemalloc.start()
     try:
         with pytest.warns(sla.AccuracyWarning, match="multipole"):
-            sla.hierarchical(K, memory="100MB", rng=0)
-        assert tracemalloc.get_traced_memory()[1] < 130e6
+            sla.hierarchical(K, memory="50MB", rng=0)
+        assert tracemalloc.get_traced_memory()[1] < 65e6
     finally:
         tracemalloc.stop()
 

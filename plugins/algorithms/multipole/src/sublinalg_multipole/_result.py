@@ -119,8 +119,8 @@ class Multipole(OperatorResult):
         """The x with `norm(M x - b) <= tol norm(b)`, for a vector or for each column.
 
         It iterates by conjugate gradients or GMRES, with a product a step. The preconditioner is
-        a sparse inverse factor from each point's 40 neighbours, which is made once, and takes 0.5
-        to 1 kB a point beside the budget. GMRES holds 100 vectors.
+        a sparse inverse factor from about 100 neighbours, which is made once, and takes 1.5
+        to 3 kB a point beside the budget. GMRES holds 100 vectors.
 
         Warns:
             AccuracyWarning: `tol` was missed in `max_steps`. Or the matrix is so ill conditioned

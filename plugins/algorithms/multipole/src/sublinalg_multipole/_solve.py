@@ -11,7 +11,7 @@ from sublinalg import Matrix, hooks, linalg
 from sublinalg.protocols import Array
 from sublinalg_vecchia import InverseFactors, groups_of
 
-_NEIGHBOURS = 48  # of a group; with more, a step costs more than fewer steps save
+_NEIGHBOURS = 96  # of a group; 48 took nearly twice the steps, and 128 saved little more time
 _ANCHORS = 10  # as many as a quadratic in space has terms
 _RESTART = 100  # vectors that GMRES holds; a preconditioned solve seldom takes more steps
 _Operator = Callable[[Array], Array]
