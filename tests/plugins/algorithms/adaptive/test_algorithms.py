@@ -167,7 +167,7 @@ def test_error_between_the_pivots_of_a_rough_kernel_is_found_by_sampling():
 @pytest.mark.parametrize("task", [sla.approximate, sla.cur])
 def test_entries_read_grow_linearly(task):
     constants = []
-    for n in (10_000, 100_000):
+    for n in (20_000, 200_000):
         counter = Counting(sla.registry.inputs.create("two-cubes", n=n).generate(rng=0).block)
         lazy = sla.Matrix.from_function(counter, (n, n))
         result = task(lazy, tol=1e-8, rng=0)

@@ -1,5 +1,6 @@
 """Least squares against LAPACK, closed forms and the published figures."""
 
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -167,15 +168,16 @@ def test_tolerances(check, ridge, tol):
 
 def test_a_billion_rows_cost_what_a_million_do():
     reads = []
-    for m in (10**6, 10**9):
+    for m, seed in itertools.product((10**6, 10**9), range(5)):
         block = Counting(lambda rows, cols, m=m: np.cos(np.pi * np.outer((rows + 0.5) / m, cols)))
         a = sla.Matrix.from_function(block, (m, 50))
         # The columns are orthogonal, and sin(row) is all but orthogonal to them.
-        found = sla.lstsq(a, lambda rows: 3 + np.sin(rows), tol=0.1, rng=0)
+        found = sla.lstsq(a, lambda rows: 3 + np.sin(rows), tol=0.1, rng=seed)
         assert np.sum((found.x - 3 * np.eye(50)[0]) ** 2) <= 1.1**2 - 1
         assert found.report.residual_norm == pytest.approx(np.sqrt(m / 2), rel=0.2)
         reads.append(block.entries)
-    assert reads[0] == reads[1] < 50 * 2500
+    assert np.median(reads[:5]) == np.median(reads[5:]) < 50 * 2500
+    assert max(reads) < 4 * 50 * 2500  # a close call takes a larger sample
 
 
 def test_sketch_and_solve_reads_only_its_support():

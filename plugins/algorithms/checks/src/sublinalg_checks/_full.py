@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import attrs
@@ -10,13 +11,22 @@ import numpy as np
 from sublinalg import Matrix, linalg, options
 from sublinalg.passes import is_wide
 from sublinalg.protocols import Approximation, ErrorEstimate
+from sublinalg_checks._closer import closer_looks
 from sublinalg_checks._verdict import (
     Norms,
+    discarded_of,
+    has_svd,
     reduce_to_residual,
     relative_errors,
     shifts_of,
     worst_first,
 )
+from sublinalg_checks.close_calls import Look, decided, shortfall
+
+# Of a sum of products of Gaussians, whose deviation is itself estimated; 3.7 would do if it were
+# normal and known.
+_DEVIATIONS = 6
+_SKETCHED_NORM_MARGIN = 2.3  # chi-squared with 12 degrees exceeds 3.3 times its mean once in 10,000
 
 
 @attrs.frozen(kw_only=True)
@@ -29,8 +39,11 @@ class FullCheck:
 
     Reads all m n entries once; an operator is probed from both sides. In the worst case, an error
     of rank one, the estimate is chi-squared with p degrees of freedom: at p = 12 it is under half
-    the truth with probability 0.005, and under a third with probability 7e-5. See Halko et al.
-    (2011), Section 4.3.
+    the truth with probability 0.005. See Halko et al. (2011), Section 4.3.
+
+    So against a `tol` it also bounds that noise, and looks closer where the bound straddles `tol`.
+    One more pass gives the exact error of a dense matrix; a sparse one or an operator takes up to
+    ten. A false pass then has a chance of under 1 in 1,000.
     """
 
     sublinear: ClassVar[bool] = False
@@ -44,20 +57,33 @@ class FullCheck:
     def estimate(
         self, matrix: Matrix, approximation: Approximation, rng: np.random.Generator
     ) -> ErrorEstimate:
+        return next(self._looks(matrix, approximation, rng)).estimate
+
+    def decide(
+        self, matrix: Matrix, approximation: Approximation, tol: float, rng: np.random.Generator
+    ) -> ErrorEstimate:
+        return decided(self._looks(matrix, approximation, rng), tol)
+
+    def _looks(
+        self, matrix: Matrix, approximation: Approximation, rng: np.random.Generator
+    ) -> Iterator[Look]:
         # Probes of the longer side show what the error does to the vectors of the shorter one.
         first, second = ("matmat", "rmatmat") if is_wide(matrix) else ("rmatmat", "matmat")
-        estimate = self._probe(matrix, approximation, first, rng)
-        if matrix.traits.cheap_entries:
-            return estimate
+        look, adjoint = self._probe(matrix, approximation, first, rng), is_wide(matrix)
         # An operator's two products are separate code, and the result must agree with both.
-        other = self._probe(matrix, approximation, second, rng)
-        by_rows, by_cols = (estimate, other) if is_wide(matrix) else (other, estimate)
-        worse = max(estimate, other, key=lambda seen: seen.error)
-        return attrs.evolve(worse, rows=by_rows.rows, cols=by_cols.cols, shifts=estimate.shifts)
+        if not matrix.traits.cheap_entries:
+            one, other = look, self._probe(matrix, approximation, second, rng)
+            by_rows, by_cols = (one, other) if is_wide(matrix) else (other, one)
+            look = max(one, other, key=lambda seen: seen.estimate.error)
+            rows, cols = by_rows.estimate.rows, by_cols.estimate.cols
+            estimate = attrs.evolve(look.estimate, rows=rows, cols=cols, shifts=one.estimate.shifts)
+            adjoint, look = look is by_cols, look._replace(estimate=estimate)
+        yield look
+        yield from closer_looks(matrix, approximation, look.estimate, rng, adjoint=adjoint)
 
     def _probe(
         self, matrix: Matrix, approximation: Approximation, product: str, rng: np.random.Generator
-    ) -> ErrorEstimate:
+    ) -> Look:
         forward = product == "matmat"
         shape = self.probes, matrix.shape[forward]
         gaussian = rng.standard_normal(shape, np.finfo(matrix.dtype).dtype).T
@@ -69,7 +95,7 @@ class FullCheck:
         error, unexplained, norm = relative_errors(norms, approximation)
         sizes = linalg.column_norms(residual.T)
         worst = worst_first(np.arange(len(sizes)), sizes)
-        return ErrorEstimate(
+        estimate = ErrorEstimate(
             error=error,
             unexplained=unexplained,
             rows=worst if forward else worst[:0],
@@ -77,3 +103,25 @@ class FullCheck:
             norm=norm,
             shifts=shifts_of(approximation, residual, left=forward),
         )
+        if not norm:
+            return Look(estimate, error, error)
+
+        def cross_term(part: Any) -> float:
+            """A bound on the noise in the sketched 2 <part, E>, over the squared norm."""
+            shifts = (
+                estimate.shifts
+                if part is approximation
+                else shifts_of(part, residual, left=forward)
+            )
+            if shifts is None:
+                return 0.0
+            along = part.svd(copy=False)[1] / norm * (shifts / norm)
+            return _DEVIATIONS * 2 * math.sqrt(2 / self.probes) * linalg.norm(along)
+
+        margin = shortfall(residual) * unexplained * unexplained + cross_term(
+            discarded_of(approximation)
+        )
+        if has_svd(approximation):
+            return Look.around(estimate, margin, margin + cross_term(approximation))
+        is_known = hasattr(approximation, "norm")
+        return Look.around(estimate, margin, 3 * error if is_known else _SKETCHED_NORM_MARGIN)

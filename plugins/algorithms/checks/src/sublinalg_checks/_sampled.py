@@ -1,7 +1,7 @@
 """The sublinear check."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import attrs
@@ -10,6 +10,7 @@ import numpy as np
 from sublinalg import Matrix, linalg, options
 from sublinalg.passes import is_wide
 from sublinalg.protocols import Approximation, Array, ErrorEstimate
+from sublinalg_checks._closer import exact_look
 from sublinalg_checks._verdict import (
     Norms,
     discarded_of,
@@ -19,7 +20,10 @@ from sublinalg_checks._verdict import (
     shifts_of,
     worst_first,
 )
+from sublinalg_checks.close_calls import Look, decided
 
+_CLOSER = 4, 16  # times the samples; each halves the uncertainty
+_DEVIATIONS = 3  # a skewed sample's scatter is often too low, but the largest of three counts
 _SAMPLES = linalg.Aim.PROBES  # as many rows as the full check has probes
 _MOST_DRAWS = 8  # about 100 rows, which meet a patch of 5% of the rows 99 times in 100
 _GUIDE_TERMS = 4  # one vector alone has zeros where the error need not
@@ -47,7 +51,8 @@ class SampledCheck:
 
     Reads about (`samples` + 4) (m + n) + 20 rank^2 entries. It cannot see an error confined
     to rows and columns that it does not draw, such as one wrong entry. A 30 x 30 patch in a
-    5000 x 5000 matrix is sometimes missed.
+    5000 x 5000 matrix is sometimes missed. Where the scatter of the sample leaves open whether
+    `tol` is met, it takes 4 and then 16 times as many, or all entries if those are hardly more.
     """
 
     sublinear: ClassVar[bool] = True
@@ -61,6 +66,25 @@ class SampledCheck:
     def estimate(
         self, matrix: Matrix, approximation: Approximation, rng: np.random.Generator
     ) -> ErrorEstimate:
+        return self._look(matrix, approximation, self.samples, rng).estimate
+
+    def decide(
+        self, matrix: Matrix, approximation: Approximation, tol: float, rng: np.random.Generator
+    ) -> ErrorEstimate:
+        return decided(self._looks(matrix, approximation, rng), tol)
+
+    def _looks(
+        self, matrix: Matrix, approximation: Approximation, rng: np.random.Generator
+    ) -> Iterator[Look]:
+        yield (look := self._look(matrix, approximation, self.samples, rng))
+        for count in (factor * self.samples for factor in _CLOSER):
+            if 2 * count * sum(matrix.shape) >= math.prod(matrix.shape):
+                yield exact_look(matrix, approximation, look.estimate)
+            yield (look := self._look(matrix, approximation, count, rng))
+
+    def _look(
+        self, matrix: Matrix, approximation: Approximation, count: int, rng: np.random.Generator
+    ) -> Look:
         # A fit that read most rows leaves too few fresh ones; then all count as fresh.
         used = [
             seen if 2 * len(seen) < size else seen[:0]
@@ -73,7 +97,7 @@ class SampledCheck:
         guides = _guides(approximation)
         for _ in range(_MOST_DRAWS):
             rows, cols = (
-                _Sample(matrix, approximation, axis, used, guides[axis], self.samples, rng)
+                _Sample(matrix, approximation, axis, used, guides[axis], count, rng)
                 for axis in (0, 1)
             )
             if rows.whole[0] or cols.whole[0]:
@@ -100,7 +124,7 @@ class SampledCheck:
             undrawn = math.hypot(covers[side][1][-1], known[-1])
             shifts = _likely_shifts(shifts, approximation, side, used[side], undrawn, norm)
             shifts *= unexplained / seen if seen else 1  # for what only the other covers saw
-        return ErrorEstimate(
+        estimate = ErrorEstimate(
             error=error,
             unexplained=unexplained,
             norm=norm,
@@ -114,6 +138,7 @@ class SampledCheck:
                 np.concatenate([cols.sizes, net_sizes, crossings[-1]]),
             ),
         )
+        return Look.around(estimate, _DEVIATIONS * max(one.deviation(norm) for one in (rows, cols)))
 
 
 def _likely_shifts(
@@ -225,10 +250,18 @@ class _Sample:
         """Likewise, but only where the sample crosses the used indices of the other axis."""
         self.sizes = whole[-1] * scales[:, 0]
         """Each row's or column's share of the unexplained error."""
+        self._shares = whole[2:4].T * scales  # of the residual, and of the part that is known
         self.shifts = None
         if axis == is_wide(matrix):
             block *= scales.T
             self.shifts = shifts_of(approximation, block if axis else block.conj(), left=bool(axis))
+
+    def deviation(self, norm: float) -> float:
+        """Of the estimate of the squared relative error, by the scatter of the sample's shares."""
+        if not norm or len(self._shares) < 2:
+            return 0.0
+        residual, cut = (self._shares / norm).T ** 2
+        return float(np.std(residual - cut, ddof=1)) * math.sqrt(len(cut))
 
     def _read(self, source: Approximation, where: Array | slice) -> Array:
         if self._axis == 0:

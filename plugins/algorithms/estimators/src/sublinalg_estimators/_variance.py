@@ -5,12 +5,14 @@ from typing import ClassVar
 
 import attrs
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from sublinalg import LowRank, Matrix, linalg, options
 from sublinalg.protocols import Approximation, ErrorEstimate
+from sublinalg_checks.close_calls import Look, decided
 from sublinalg_estimators._exact import Exact
 
+_CLOSER, _CHANCE = (1, 4, 16), 1e-4  # times the samples at a close call; of a false pass in each
 _SIDE = 8  # of a sampled block; small, so that the sample has many independent ones
 _LARGEST_LOG = 100.0  # keeps the interval finite
 
@@ -37,6 +39,21 @@ class VarianceTest:
 
     samples: int = attrs.field(default=200, validator=options.integer(10))
     confidence: float = attrs.field(default=0.95, validator=options.number(0, 1))
+
+    def decide(
+        self, matrix: Matrix, approximation: Approximation, tol: float, rng: np.random.Generator
+    ) -> ErrorEstimate:
+        def look(more: int) -> Look:
+            seen = attrs.evolve(self, samples=more * self.samples).estimate(
+                matrix, approximation, rng
+            )
+            if seen.interval is None or not seen.error:
+                return Look(seen, seen.error, seen.error)
+            widening = ndtri(1 - _CHANCE) / ndtri((1 + self.confidence) / 2)
+            factor = math.exp(min(math.log(seen.interval[1] / seen.error) * widening, _LARGEST_LOG))
+            return Look(seen, seen.error / factor, seen.error * factor)
+
+        return decided(map(look, _CLOSER), tol)
 
     def estimate(
         self, matrix: Matrix, approximation: Approximation, rng: np.random.Generator

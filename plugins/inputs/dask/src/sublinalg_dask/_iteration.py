@@ -19,6 +19,7 @@ from sublinalg import linalg
 from sublinalg.linalg import Aim, Rounding
 from sublinalg.protocols import Array
 from sublinalg_adaptive.stopping import Schedule, suffices
+from sublinalg_checks.close_calls import shortfall
 from sublinalg_dask import _passes
 from sublinalg_dask._grid import Grid
 from sublinalg_dask._plan import Plan, inline
@@ -30,6 +31,7 @@ _SPARE_TERMS = 4  # past the last that the sketch finds needed, as it may be a l
 # A sketch takes both end bands and one between at least; and otherwise adds 3% to a pass.
 _LEAST_BANDS, _MOST_BANDS, _BAND_SHARE = 3, 64, 1 / 32
 _MOST_COLUMN_SHARE = 1 / 4  # beyond that, a pass over all costs at most four times as much
+_CLOSER_SAMPLES = 4  # at a close call; they halve the uncertainty
 _GROWTH = 2  # of the width in a round; the workers' memory grows with it
 
 
@@ -138,10 +140,35 @@ class Iteration:
 
     def relative_error(self, rank: int) -> float:
         """Of the leading `rank` terms. A projection's error is orthogonal to what is cut."""
+        tol, seen = self.job.tol, self._relative(rank, self.error)
+        if tol and self._relative(rank, self._likely[0]) <= tol < self._relative(
+            rank, self._likely[1]
+        ):
+            self._look_closer()
+            return self._relative(rank, self.error)
+        return seen
+
+    def _look_closer(self) -> None:
+        """The error of Y V^H from every chunk, or from more samples if chunks are skipped."""
+        columns, is_sampled = range(self.grid.count(1)), self.columns is not None
+        errors = [
+            self.misfit(self.image, self._right, columns, sample=is_sampled)
+            for _ in range(_CLOSER_SAMPLES if is_sampled else 1)
+        ]
+        self.error = linalg.upper_estimate(np.array(errors)) if is_sampled else errors[0]
+
+    @property
+    def _right(self) -> Array:
+        """V^H, and zeros for the products with the probes."""
+        zeros = np.zeros((self.job.probes, len(self.basis)), self.grid.dtype)
+        return np.vstack([self.basis.conj().T, zeros])
+
+    def _relative(self, rank: int, own: float) -> float:
         tail = linalg.norm(self.values[rank:])
-        error = math.hypot(self.error, tail) if self.columns is None else self.error + tail
+        error = math.hypot(own, tail) if self.columns is None else own + tail
         rounding = self.eps * math.sqrt(4 + rank)  # of the rotations that follow the pass
-        return math.hypot(error / self.norm, rounding) if self.norm else 0.0
+        norm = math.hypot(linalg.norm(self.values), own)
+        return math.hypot(error / norm, rounding) if norm else 0.0
 
     def svd(self, rank: int) -> tuple[Tall, Array, Array]:
         return self.image.svd(self.triangle, self.basis.conj().T, rank)
@@ -263,10 +290,15 @@ class Iteration:
         self.columns = columns
         if columns is not None:
             others = sorted(set(range(grid.count(1))) - set(columns))
-            right = np.vstack([self.basis.conj().T, np.zeros((shape[1], n), grid.dtype)])
-            fresh = self.misfit(self.image, right, others, sample=True)
+            fresh = self.misfit(self.image, self._right, others, sample=True)
             self.error = math.hypot(self.error, fresh)
             self.bound = math.hypot(self.bound, Aim.SAMPLE_MARGIN * fresh)
+        factor = math.sqrt(1 + shortfall(self.triangle[:, width:]))
+        self._likely = (
+            self.error / min(factor, 2),
+            self.error * factor if columns is None else self.bound,
+        )
+        """Between these, the true error is all but sure to be."""
         relative = self.error / self.norm if self.norm else None
         sla.hooks.notify(sla.hooks.Progress(stage="projecting", rank=width, error=relative))
 

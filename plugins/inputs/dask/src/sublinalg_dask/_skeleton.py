@@ -58,26 +58,26 @@ class _Choice:
 class Skeleton:
     """C X Y R on `count` rows and columns, with its relative error from the chunks."""
 
-    def __init__(self, iteration: Iteration, indices: _Choice, count: int) -> None:
-        self.lines, self.count, self.sampled = indices, count, iteration.columns is not None
-        self.x, self.y = indices.nucleus(count)
-        self.right = linalg.multiply(self.y, indices.r[:count])
+    def __init__(self, iteration: Iteration, choice: _Choice, count: int) -> None:
+        self.choice, self.count, self.sampled = choice, count, iteration.columns is not None
+        self.x, self.y = choice.nucleus(count)
+        self.right = linalg.multiply(self.y, choice.r[:count])
         columns = range(iteration.grid.count(1))
-        error = iteration.misfit(indices.c.times(self.x), self.right, columns, sample=self.sampled)
+        error = iteration.misfit(choice.c.times(self.x), self.right, columns, sample=self.sampled)
         self.error = error / iteration.norm
 
     def result(self, *, flipped: bool, gather: bool) -> sla.CUR:
-        indices, count = self.lines, self.count
-        c, r = indices.c.array(gather=gather)[:, :count], indices.r[:count].copy()
-        rows, cols, x, y = indices.rows[:count], indices.cols[:count], self.x, self.y
+        choice, count = self.choice, self.count
+        c, r = choice.c.array(gather=gather)[:, :count], choice.r[:count].copy()
+        rows, cols, x, y = choice.rows[:count], choice.cols[:count], self.x, self.y
         if flipped:
             rows, cols, c, x, y, r = cols, rows, r.T, y.T, x.T, c.T
         if gather:
             return sla.CUR(rows=rows, cols=cols, C=c, nucleus=(x, y), R=r)
         basis, triangle = linalg.tall_qr(self.right.T)
         plan = Plan("orthogonalizing")
-        bands = indices.c.rotated(plan, linalg.multiply(self.x, triangle.T))
-        left, triangle = Tall.factored(plan, bands, indices.c.heights)
+        bands = choice.c.rotated(plan, linalg.multiply(self.x, triangle.T))
+        left, triangle = Tall.factored(plan, bands, choice.c.heights)
         tall, values, vh = left.svd(triangle, basis.T, count)
         u = tall.array(gather=False)
         svd: Any = (vh.T, values, u.T) if flipped else (u, values, vh)
@@ -91,14 +91,14 @@ def skeleton(iteration: Iteration) -> Skeleton | None:
         iteration.advance(tol and start * tol)
         if iteration.norm == 0:
             return None
-        indices = _Choice(iteration)
-        most = len(indices.rows)
+        choice = _Choice(iteration)
+        most = len(choice.rows)
         if tol is None:
-            return Skeleton(iteration, indices, most)
+            return Skeleton(iteration, choice, most)
         for aim in _AIMS:
-            errors = np.hypot(indices.distances, iteration.error)
+            errors = np.hypot(choice.distances, iteration.error)
             count = max(int(np.count_nonzero(errors[:-1] > aim * tol * iteration.norm)), 1)
-            result = Skeleton(iteration, indices, count)
+            result = Skeleton(iteration, choice, count)
             if result.error <= tol or count == rank:
                 return result
             if count == most:

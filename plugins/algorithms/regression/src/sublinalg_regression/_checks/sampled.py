@@ -17,6 +17,8 @@ from sublinalg_regression._problem.basics import allowance, columns_along, exces
 from sublinalg_regression._problem.rows import sample_rows
 
 _AFFORDABLE = 2**28  # entries, which are all read if a sample has lost rank
+# Each look has four times the rows. At 2.5 standard errors, a quarter of sound fits took a second.
+_LOOKS, _DEVIATIONS = 3, 1.5
 _GROUPS = 32  # leaving out each one's product with itself then costs 3% of the information
 
 
@@ -31,14 +33,20 @@ class SampledCheck:
     Reads about (100 + 6 sqrt(d)) / tol rows; where that is a quarter of all, it is the full
     check. It cannot see rows that it does not draw: a rare category, or a gross outlier. A sample
     that has lost rank hints at such rows. The full check then runs if there are at most 2^28
-    entries, and otherwise there is a warning.
+    entries, and otherwise there is a warning. A pass by less than the sample's own error is
+    confirmed on 4 and then 16 times as many rows.
     """
 
     sublinear: ClassVar[bool] = True
 
     def assess(self, problem: Problem, fit: Fit, rng: np.random.Generator) -> ResidualEstimate:
+        rows = (200 + 12 * math.sqrt(problem.matrix.shape[1])) / allowance(problem.tol)
+        return self._from_rows(problem, fit, _GROUPS * math.ceil(rows / _GROUPS), _LOOKS, rng)
+
+    def _from_rows(
+        self, problem: Problem, fit: Fit, count: int, looks: int, rng: np.random.Generator
+    ) -> ResidualEstimate:
         m, d = problem.matrix.shape
-        count = _GROUPS * math.ceil((200 + 12 * math.sqrt(d)) / allowance(problem.tol) / _GROUPS)
         evidence = evidence_of(fit)
         is_known = evidence is not None and evidence.has_verdict
         if 4 * max(count, 2 * d) >= m or is_known or problem.rcond is not None:
@@ -67,22 +75,28 @@ class SampledCheck:
             np.hstack(gradients) - np.tile(problem.ridge / _GROUPS * x, _GROUPS)
         )
         parts = whitened.reshape(len(whitened), _GROUPS, x.shape[1])
-        crossed = np.sum(np.abs(parts.sum(axis=1)) ** 2, axis=0) - np.sum(
-            np.abs(parts) ** 2, (0, 1)
-        )
-        distance = np.maximum(crossed * _GROUPS / (_GROUPS - 1), 0) / (1 if problem.ridge else bias)
+        # Each group's product with all the others. Their scatter gives the sum's own error.
+        shares = (parts.conj() * (parts.sum(axis=1, keepdims=True) - parts)).real.sum(axis=0)
+        shares *= _GROUPS / (_GROUPS - 1) / (1 if problem.ridge else bias)
+        distance = np.maximum(shares.sum(axis=0), 0)
+        margin = _DEVIATIONS * 2 * math.sqrt(_GROUPS) * shares.std(axis=0, ddof=1)
         distance += _unseen_part(problem, factor, a, misfit) ** 2
 
         norms = linalg.column_norms(misfit)
         residual = np.hypot(norms, math.sqrt(problem.ridge) * linalg.column_norms(x))
         size = np.hypot(linalg.column_norms(x * factor.lengths), linalg.column_norms(b))
         # A sample cannot resolve an optimum far below the residual.
-        least = np.sqrt(np.maximum(residual**2 - distance, residual**2 / 100))
-        return ResidualEstimate(
-            residual_norm=linalg.norm(norms / scales),
-            error=excess(problem, residual, least, size),
-            doubt=doubt,
+        error, high = (
+            excess(
+                problem, residual, np.sqrt(np.maximum(residual**2 - one, residual**2 / 100)), size
+            )
+            for one in (distance, distance + margin)
         )
+        if problem.tol and error <= problem.tol < high:
+            if looks > 1:
+                return self._from_rows(problem, fit, 4 * count, looks - 1, rng)
+            error = high  # so that luck cannot pass for convergence
+        return ResidualEstimate(residual_norm=linalg.norm(norms / scales), error=error, doubt=doubt)
 
 
 def _lost_rank(problem: Problem, fit: Fit, factor: Factor) -> str:
