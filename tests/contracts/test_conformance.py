@@ -289,6 +289,7 @@ def test_registered_hooks(name):
 @pytest.mark.parametrize("name", sla.registry.tasks.names())
 def test_registered_tasks(name):
     needs = {"lstsq": {"tol": 0.1}, "multipole": {"points": np.arange(200)}}
+    needs["coordinates"] = {"metric": "cityblock"}
     example = {"example": scipy.linalg.hilbert(200)} if name == "multipole" else {}
     testing.check(sla.registry.tasks.get(name), **needs.get(name, {}), **example)
 

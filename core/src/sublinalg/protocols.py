@@ -32,7 +32,7 @@ And it may have these methods:
 
 import sys
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import attrs
 import numpy as np
@@ -55,6 +55,7 @@ __all__ = [
     "Goal",
     "InputGenerator",
     "LRAAlgorithm",
+    "Ledger",
     "Multiplier",
     "ReadOptions",
     "Reading",
@@ -182,3 +183,38 @@ class LRAAlgorithm(Protocol):
 
     def approximate(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> LowRank:
         """The best approximation found, even if it misses the goal; the core checks it."""
+
+
+class Ledger(Protocol):
+    """What a matrix whose entries are the cost has computed, and may still compute.
+
+    Like a backend, it stands in for the default methods and the sampled checks. Each `matrix` is
+    its own or a view of that. A method gives None where it is best to read every entry.
+    """
+
+    @property
+    def evaluations(self) -> int: ...
+
+    @property
+    def affords_pass(self) -> bool:
+        """Whether a pass would cost next to nothing more."""
+
+    def take_count(self) -> int:
+        """The entries computed since the last call."""
+
+    def part(self, rows: Any, cols: Any) -> "Ledger": ...
+
+    def approximate(
+        self, matrix: Matrix, goal: Goal, rng: np.random.Generator, *, as_cur: bool
+    ) -> LowRank | None: ...
+
+    def estimate(self, matrix: Matrix, approximation: LowRank) -> ErrorEstimate: ...
+
+    def solve(self, problem: Any) -> Any:
+        """The `regression.Fit` for a `regression.Problem`."""
+
+    def assess(self, problem: Any, fit: Any) -> Any:
+        """Its `regression.ResidualEstimate`."""
+
+    def can_complete(self) -> bool:
+        """Whether the budget allows every entry."""

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -32,9 +33,19 @@ class Counted:
         """Entries read so far, repeats included.
 
         A product counts all m n of them, however many vectors it has. A sparse matrix counts
-        only its nonzeros.
+        only its nonzeros, and one with a `ledger` only what it had to compute.
         """
         return self._entries_read
+
+    @property
+    def ledger(self) -> Any:
+        """The `protocols.Ledger` of a matrix whose entries are the cost; otherwise None."""
+        return self._source.ledger
+
+    @property
+    def evaluations(self) -> int | None:
+        """With a `ledger`, the distinct entries computed so far; for a sweep, the columns."""
+        return None if self.ledger is None else int(self.ledger.evaluations)
 
     @property
     def bytes_read(self) -> int | None:
@@ -69,6 +80,7 @@ class Counted:
     def _count(self, entries: int) -> None:
         meter = self._source.meter
         fetched = 0 if meter is None else meter._take()
+        entries = entries if self.ledger is None else self.ledger.take_count()
         with _LOCK:
             for view in self._lineage():
                 view._entries_read += int(entries)

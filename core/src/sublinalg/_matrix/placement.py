@@ -50,7 +50,7 @@ def _attach(view: Matrix, make: Callable[[Matrix], Evaluator]) -> None:
 def for_task(matrix: Matrix, *, record: bool = True) -> Matrix:
     """The view that a task reads, with a function's entries left to any plugin that offers."""
     view = matrix._for_run(record=record, log=True)
-    if view.traits.computed and not view._source._is_evaluated:
+    if view.traits.computed and not (view._source._is_evaluated or view.ledger):
         make = hooks.call("sublinalg_evaluator")
         if make is not None:
             _attach(view, make)

@@ -25,7 +25,7 @@ LONG_RUN = 2**25  # entries; a tenth of a second at most, so that Ctrl-C and pro
 def non_finite_entry(row: int, col: int, value: Any) -> InputError:
     remedy = "a singular kernel needs a finite value where its points coincide."
     if not np.isinf(value):
-        remedy = 'if it is missing, missing="drop" or --missing drop leaves its row out.'
+        remedy = 'if it is missing, missing="drop" leaves its row out.'
     return InputError(
         f"Entry ({row}, {col}) of the matrix is {value}. Replace non-finite entries; {remedy}"
     )
@@ -99,6 +99,9 @@ class Meter(threading.local):
     def add(self, count: int) -> None:
         self._pending += count
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Meter, ()
+
     def _take(self) -> int:
         count, self._pending = self._pending, 0
         return count
@@ -125,11 +128,18 @@ class Source(abc.ABC):
     """The least block that the storage reads, if that is more than an entry."""
     meter: Meter | None = None
     """For a source that reads from storage, and `add`s the bytes here."""
+    ledger: Any = None
+    """For a source whose entries are the cost, a `protocols.Ledger`."""
 
     _finite = False  # whether it refuses inf and NaN itself, while a tile is in cache
     _tile_entries = TILE_ENTRIES
     _backend: Any = None
     _is_evaluated = False  # by other machines
+    _reopen: Callable[[], "Source"] | None = None
+    """For a file, what opens it again. A pickle holds that, and not a handle or the entries."""
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return super().__reduce_ex__(protocol) if self._reopen is None else (self._reopen, ())
 
     @abc.abstractmethod
     def read(self, rows: Selection, cols: Selection, block: Array) -> None:

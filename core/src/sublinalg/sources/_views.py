@@ -28,7 +28,7 @@ Update: TypeAlias = tuple[Array, Array] | None
 class _View(Source):
     def __init__(self, base: Source, *, passes_on: bool, hermitian: bool) -> None:
         self.base, self.shape, self.dtype, self._passes_on = base, base.shape, base.dtype, passes_on
-        self.meter = base.meter
+        self.meter, self.ledger = base.meter, base.ledger
         self.chunk_shape = base.chunk_shape
         self._is_evaluated = base._is_evaluated
         self.traits = attrs.evolve(
@@ -75,6 +75,7 @@ class Part(_View):
         self._is_principal = shape[0] == shape[1] and _are_equal(rows, cols)
         super().__init__(base, passes_on=passes_on, hermitian=self._is_principal)
         self.shape, self._finite = shape, base._finite
+        self.ledger = base.ledger and base.ledger.part(rows, cols)
         self.points = base.points[rows] if self._is_principal and base.points is not None else None
 
     def read(self, rows: Selection, cols: Selection, block: Array) -> None:

@@ -26,6 +26,8 @@ def affords_pass(matrix: Matrix, *, by_chunks: bool = False) -> bool:
     A backend samples `by_chunks`, so that it saves reads even where rows and columns would not.
     """
     (m, n), traits = matrix.shape, matrix.traits
+    if matrix.ledger:
+        return bool(matrix.ledger.affords_pass)
     if traits.computed:
         return m * n <= (_MOST_COMPILED if traits.compiled else _MOST_COMPUTED)
     if not traits.cheap_entries or matrix._source.product_cost() <= _MOST_STORED:
@@ -36,6 +38,8 @@ def affords_pass(matrix: Matrix, *, by_chunks: bool = False) -> bool:
 
 
 def has_read_much(matrix: Matrix) -> bool:
+    if matrix.ledger:
+        return bool(matrix.ledger.affords_pass)
     return matrix.entries_read >= MUCH_READ * matrix._source.product_cost()
 
 
@@ -86,6 +90,10 @@ class Check:
         assert self._last is not None
         return self._last[2]
 
+    def estimate(self, matrix: Matrix, approximation: Any, tol: float | None) -> ErrorEstimate:
+        """Its estimate for any approximation of any matrix, to be compared with `tol`."""
+        return estimate_of(self, matrix, approximation, tol)
+
     def _by(self, examine: Callable[["Check", Any], Any]) -> "Check":
         """For a problem within the run: the same estimator and stream, applied by `examine`."""
         inner = copy.copy(self)
@@ -115,12 +123,22 @@ def chosen_check(task: Any, spec: Any, rng: np.random.Generator) -> Check | None
     if spec is None:
         return None
     if auto := is_auto(spec):
-        spec = task.full_check if task.affords_pass() else task.sampled_check
+        ledger = getattr(task.matrix, "ledger", None)
+        is_full = task.affords_pass() and (not ledger or ledger.can_complete())
+        spec = task.full_check if is_full else task.sampled_check
     return Check(task, task.checks.resolve(spec), auto, rng)
 
 
+def as_job(check: Check) -> dict[str, Any] | None:
+    """The check's terms, if a backend or a ledger may make it in its own way."""
+    return check.estimator.as_job() if hasattr(check.estimator, "as_job") else None
+
+
 def estimate_of(check: Check, matrix: Matrix, answer: Any, tol: float | None) -> ErrorEstimate:
-    if tol and hasattr(check.estimator, "decide"):  # which looks closer where the call is close
+    is_costly = getattr(matrix, "ledger", None) and not matrix.ledger.affords_pass
+    if is_costly and hasattr(answer, "discarded") and check.samples and as_job(check):
+        estimate = matrix.ledger.estimate(matrix, answer)
+    elif tol and hasattr(check.estimator, "decide"):  # which looks closer where the call is close
         estimate = check.estimator.decide(matrix, answer, tol, check.rng)
     else:
         estimate = check.estimator.estimate(matrix, answer, check.rng)

@@ -18,7 +18,7 @@ from sublinalg.protocols import ErrorEstimate, Goal, default_value_tol
 from sublinalg.results._low_rank import CUR, LowRank
 from sublinalg.sources._backend import Backend, Job
 from sublinalg.tasks import _values
-from sublinalg.tasks._check import MUCH_READ, Check, affords_pass, estimate_of
+from sublinalg.tasks._check import MUCH_READ, Check, affords_pass, as_job, estimate_of
 
 _SAMPLED_VALUE_TOL = 1e-2  # an error that would show in a plot of the values
 # Of its factors, which a run holds at its widest. A CUR's columns, rows and bases come on top.
@@ -118,7 +118,7 @@ class LowRankProblem:
         value_tol = self._enforced_value_tol(check) if check else self.value_tol
         suits = getattr(algorithm, "gives_cur", False) == self.as_cur
         backend = backend_of(matrix) if suits and hasattr(algorithm, "replaceable") else None
-        stays = backend is not None and backend.has_cluster() and (not check or _as_job(check))
+        stays = backend is not None and backend.has_cluster() and (not check or as_job(check))
         goal, budget, max_gathered = self._goal(check, distributed=bool(stays))
         if backend is not None and not algorithm.replaceable(matrix, goal):
             backend, (goal, budget, _) = None, self._goal(check, distributed=False)
@@ -208,7 +208,7 @@ class LowRankProblem:
     ) -> Any:
         """The backend's result. It makes a check that has `as_job` as it goes, and says so."""
         matrix, method = self.matrix, self.algorithm
-        own = None if check is None else _as_job(check)
+        own = None if check is None else as_job(check)
         job = Job(
             rank=goal.rank,
             tol=goal.tol,
@@ -256,13 +256,10 @@ class LowRankProblem:
         count = len(values) if self.tol or not self.rank else self.rank
         tol = tol or (self._default_value_tol and _SAMPLED_VALUE_TOL)
         dominant = count, 0.0
-        if tol is not None and not isinstance(result, CUR):
+        is_costly = self.matrix.ledger and not affords_pass(self.matrix)
+        if tol is not None and not (isinstance(result, CUR) or is_costly):
             dominant = _values.rounding_scales(self.matrix, result, count, check.rng)
         error, met, floor = _values.judge(
             values, *limits, count=count, tol=tol, matrix=self.matrix, dominant=dominant
         )
         return attrs.evolve(estimate, value_error=error, values_met=met, value_floor=floor)
-
-
-def _as_job(check: Check) -> dict[str, Any] | None:
-    return check.estimator.as_job() if hasattr(check.estimator, "as_job") else None

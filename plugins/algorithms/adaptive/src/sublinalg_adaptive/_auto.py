@@ -1,6 +1,7 @@
 """The default algorithm."""
 
 import math
+from typing import cast
 
 import attrs
 import numpy as np
@@ -40,6 +41,9 @@ class Auto(Default):
     or function. Either is loaded first if it needs many passes and takes at most a third of the
     budget. If the result for a `tol` misses a `value_tol`, the method for its rank follows.
 
+    A costly matrix, such as `sublinalg_pairwise` makes, is left to its `ledger`, and is loaded if
+    that finds it best to compute every entry.
+
     The algorithms in `consider` are first asked for a `bid`. The lowest below 1 runs, and its
     result stands if the check agrees; otherwise all goes as above.
     """
@@ -47,7 +51,9 @@ class Auto(Default):
     def approximate(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> LowRank:
         if (won := self._by_winner(matrix, goal, rng)) is not None:
             return won
-        if _is_small_file(matrix, goal):
+        if matrix.ledger and (found := matrix.ledger.approximate(matrix, goal, rng, as_cur=False)):
+            return cast(LowRank, found)
+        if matrix.ledger or _is_small_file(matrix, goal):
             matrix, goal = as_matrix(matrix.to_dense()), attrs.evolve(goal, most_sampled=0)
         if goal.value_tol is None:
             return to_tolerance(matrix, goal, rng)

@@ -1,12 +1,12 @@
 """The default policy of `cur`."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import attrs
 import numpy as np
 
-from sublinalg import CUR, LowRank, Matrix, linalg
+from sublinalg import CUR, LowRank, Matrix, as_matrix, linalg
 from sublinalg.protocols import Goal
 from sublinalg_adaptive._auto import Auto
 from sublinalg_adaptive._default import Default
@@ -35,6 +35,10 @@ class AutoCUR(Default):
     gives_cur: ClassVar[bool] = True
 
     def approximate(self, matrix: Matrix, goal: Goal, rng: np.random.Generator) -> CUR:
+        if matrix.ledger:
+            if found := matrix.ledger.approximate(matrix, goal, rng, as_cur=True):
+                return cast(CUR, found)
+            matrix, goal = as_matrix(matrix.to_dense()), attrs.evolve(goal, most_sampled=0)
         auto = Auto(consider=self.consider)
         if goal.tol is None:
             return _skeleton_of(auto.approximate(matrix, goal, rng), matrix, goal, None)

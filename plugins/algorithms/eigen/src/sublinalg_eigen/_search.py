@@ -1,5 +1,6 @@
 """The search for the wanted eigenpairs, by SVDs of the matrix or of a shift of it."""
 
+import itertools
 import math
 from typing import Any
 
@@ -86,7 +87,7 @@ class Search:
     def to_rank(self, found: Attempt, rank: int, *, by_value: bool) -> Attempt:
         """From a first attempt to the `rank` pairs that were asked for."""
         n, width = self.matrix.shape[0], rank
-        for doubling in range(_MOST_DOUBLINGS + 1):
+        for doubling in itertools.count():
             values = found.pairs.values
             if len(values) < width or width == n:  # all others are 0, to rounding
                 pairs = found.pairs.with_null_vectors(rank, self.matrix, self.rng)
@@ -96,7 +97,8 @@ class Search:
             if np.count_nonzero(values > 0) >= rank:
                 return attrs.evolve(found, pairs=found.pairs.largest(rank))
             falls = abs(values[-1]) < _FALLS_FAST * abs(values[0]) or not found.by_pass
-            if doubling == _MOST_DOUBLINGS or not falls:
+            is_costly = self.matrix.ledger and not found.by_pass  # a shift would take every entry
+            if (doubling >= _MOST_DOUBLINGS and not is_costly) or not falls:
                 break
             width = min(2 * width + 8, n)
             found = self.attempt(width, self.value_tol)
@@ -114,7 +116,7 @@ class Search:
         product = LowRank.from_svd(
             (vectors * signs)[:, order], np.abs(values)[order], vectors[:, order].conj().T
         )
-        return float(check.estimator.estimate(shifted(self.matrix, 0.0), product, check.rng).error)
+        return float(check.estimate(shifted(self.matrix, 0.0), product, self.tol).error)
 
     def _leading(self, pairs: Pairs, count: int, *, by_value: bool) -> Pairs:
         return pairs.largest(count) if by_value else pairs.strongest(count, self.value_tol)

@@ -30,8 +30,10 @@ def require_hermitian(matrix: Matrix, *, thorough: bool, rng: np.random.Generato
         ours, theirs = matrix.matmat(probes), matrix.rmatmat(probes)
     else:
         indices = linalg.stratified_sample(n, min(linalg.Aim.PROBES, n), rng)[0]
-        ours = matrix.block(indices, slice(None))
-        theirs = matrix.block(slice(None), indices).conj().T
+        along: Any = slice(None)
+        if matrix.ledger:  # only where they cross, and the same ones in every run
+            along = indices = np.linspace(0, n - 1, len(indices)).astype(np.intp)
+        ours, theirs = matrix.block(indices, along), matrix.block(along, indices).conj().T
     sizes = np.maximum(linalg.column_norms(ours.T), linalg.column_norms(theirs.T))
     skews = linalg.column_norms((ours - theirs).T)
     rounding = linalg.Rounding.USUAL * np.finfo(real).eps

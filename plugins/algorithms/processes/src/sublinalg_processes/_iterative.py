@@ -14,7 +14,7 @@ from sublinalg import AccuracyWarning, Matrix, linalg, options, threads
 from sublinalg.protocols import Array
 from sublinalg_multipole import multipole
 from sublinalg_processes._hss import quietly
-from sublinalg_processes._krylov import logdet_near_identity, scatter_of, solved
+from sublinalg_processes._krylov import conjugate_gradients, logdet_near_identity, scatter_of
 from sublinalg_processes._protocols import (
     IndefiniteError,
     Model,
@@ -143,7 +143,9 @@ class _Preconditioned(Posterior):
         return weights
 
     def _solved(self, b: Array, aims: Array) -> Array:
-        return solved(self._operator.__matmul__, self._root.solve, b, aims, self._chosen.max_steps)
+        return conjugate_gradients(
+            self._operator.__matmul__, self._root.solve, b, aims, self._chosen.max_steps
+        )
 
     def solve(self, b: Array) -> Array:
         parts = np.split(b, range(_AT_ONCE, b.shape[1], _AT_ONCE), axis=1)

@@ -19,7 +19,9 @@ def _dots(a: Array, b: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->j", a, b))
 
 
-def solved(product: Operator, inverse: Operator, b: Array, aims: Array, steps: int) -> Array:
+def conjugate_gradients(
+    product: Operator, inverse: Operator, b: Array, aims: Array, steps: int
+) -> Array:
     """x with each column's residual as short as its aim, or as it is after so many steps.
 
     SciPy's `cg` takes one column, and a product with eight costs only twice as much.

@@ -10,6 +10,8 @@ if importlib.util.find_spec("sklearn") is None:
     )
 
 from sublinalg_sklearn._kernel_features import KernelFeatures
+from sublinalg_sklearn._kernel_pca import KernelPCA
+from sublinalg_sklearn._kernel_ridge import KernelRidge
 from sublinalg_sklearn._pca import PCA
 from sublinalg_sklearn._process import GaussianProcess
 from sublinalg_sklearn._regression import SketchedRegression
@@ -21,6 +23,8 @@ __all__ = [
     "CURSelector",
     "GaussianProcess",
     "KernelFeatures",
+    "KernelPCA",
+    "KernelRidge",
     "LowRankSVD",
     "SketchedRegression",
 ]
