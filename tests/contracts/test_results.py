@@ -37,6 +37,7 @@ RESULTS = MATRICES | {
     "regression": lambda: sla.Stack("regress", target="0x3", ridge=1.0).run(LABELLED),
     "pca": lambda: sla.Stack("pca", rank=2).run(LABELLED),
     "eigenpairs": lambda: sla.Stack("eigh", rank=2).run(SQUARE),
+    "coordinates": lambda: sla.Stack("coordinates", metric="cityblock").run(SQUARE),
     "band": lambda: sla.registry.tasks.get("band").run(SQUARE),
     "components": lambda: sla.Stack("centred", rank=2, without=["0x3"]).run(LABELLED),
 }

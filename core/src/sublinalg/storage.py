@@ -6,6 +6,8 @@ import types
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+import attrs
+
 from sublinalg._base.archive import replacing
 from sublinalg._base.toml import read as read_toml
 
@@ -26,12 +28,17 @@ def keep_old_paths(package: str, homes: Mapping[str, str]) -> None:
 
 
 def keep_old_fields(**renamed: str) -> Callable[[_Class], _Class]:
-    """A class decorator that lets pickles load which have attributes by these old names."""
+    """A class decorator that lets pickles load which have attributes by these old names.
+
+    A field of an attrs class that a pickle lacks gets its default, which must be no factory.
+    """
 
     def decorate(kind: Any) -> Any:
         restore = getattr(kind, "__setstate__", lambda self, state: self.__dict__.update(state))
+        fields = attrs.fields(kind) if attrs.has(kind) else ()
+        added = {one.name: one.default for one in fields if one.default is not attrs.NOTHING}
         kind.__setstate__ = lambda self, state: restore(
-            self, {renamed.get(key, key): value for key, value in state.items()}
+            self, added | {renamed.get(key, key): value for key, value in state.items()}
         )
         return kind
 

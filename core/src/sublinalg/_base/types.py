@@ -74,7 +74,7 @@ def numeric_array(values: object, what: str) -> Array:
     if has_mask(values):
         raise InputError(
             f"{what} has masked entries, which are missing. Fill them, with .filled(value), or "
-            'leave their rows out, with as_matrix(..., missing="drop").'
+            'leave their rows out, with missing="drop".'
         )
     try:
         array = np.asarray(values)

@@ -4,7 +4,7 @@ import collections
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import attrs
 import numpy as np
@@ -424,6 +424,12 @@ class Matrix(Counted):
 
     def __array__(self, dtype: object = None, copy: object = None) -> Any:
         return unformed(self, dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A view of a file that was opened again shares the new meter."""
+        cast(Any, super()).__setstate__(state)
+        if self._source.meter is not None and self._parent is not None:
+            self._source.meter = self._parent._source.meter
 
     def __repr__(self) -> str:
         told = "".join(f", {key}={value!r}" for key, value in self._reading.to_dict().items())

@@ -1,10 +1,10 @@
 """`as_matrix`: from whatever the caller has to a `Matrix`."""
 
+import functools
 import os
 import warnings
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Literal, Protocol, TypeAlias, cast
+from typing import Any, Literal, Protocol, cast
 
 import numpy as np
 import scipy.sparse
@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.types import numeric_array, with_nan
 from sublinalg._matrix.matrix import Matrix
-from sublinalg._matrix.reading import Reading, ReadOptions
+from sublinalg._matrix.reading import ColumnList, Reading, ReadOptions, ValueList
 from sublinalg._matrix.selection import selected
 from sublinalg._plugins import hooks
 from sublinalg._plugins.hints import first_party, install_hint
@@ -24,7 +24,6 @@ from sublinalg.sources._operator import OperatorSource
 from sublinalg.sources._source import Source
 from sublinalg.sources._sparse import SparseSource
 
-ColumnList: TypeAlias = Iterable[int | str] | int | str | None
 HEAD_BYTES = 2**13  # signatures stand at the start, or after a user's block of up to 4 KiB
 
 
@@ -40,7 +39,8 @@ class Format(Protocol):
 
     Every format is asked about every path, so its module should import its library late. One that
     lives in folders has `markers`, patterns for files of which such a folder holds one.
-    One that reads tables has `open_table(path, variable, options)` too, which is then preferred.
+    One that reads tables has `open_table(path, variable, options)` too, which is then preferred,
+    and may have `open_tables(paths, variable, options)` to join several files.
     One that has `may_be(head)` is tried on the files that it may be, and that no format claims.
     """
 
@@ -121,17 +121,21 @@ def as_matrix(
     drop: ColumnList = None,
     categorical: ColumnList = None,
     missing: Literal["refuse", "drop", "keep"] = "refuse",
+    missing_values: ValueList = None,
+    skip_lines: int = 0,
+    comment: str | None = None,
+    encoding: str | None = None,
 ) -> Matrix:
     """Wrap an array, nested list, memory map, sparse matrix, SciPy operator, table or file.
 
     Arrays are neither copied nor written to. Integers and booleans are read as float64, float16
     and bfloat16 as float32, and long doubles as doubles. One of more than two dimensions is read as
-    its first axis by the rest. Plugins add file formats and foreign arrays. `Matrix.reading` says
-    what was guessed and what was left out.
+    its first axis by the rest, and one with a time axis as that by the rest. Plugins add file
+    formats and foreign arrays. `Matrix.reading` says what was guessed and what was left out.
 
     Args:
-        source: The matrix, or a path.
-        variable: The array or sheet to take from a file that holds several.
+        source: The matrix, or a path; or a list of paths of tables, whose rows are joined.
+        variable: The array or sheet to take from a file or an open store that holds several.
         header: Whether the first row of a text table or sheet names its columns.
         row_labels: Whether a table's first column names its rows.
         columns: The columns to take, in this order, by name or by index from 0. An index does
@@ -140,11 +144,18 @@ def as_matrix(
         categorical: Likewise, a table's columns of categories. Each becomes a column of zeros and
             ones for each of its values, labelled "name=value", and the matrix is sparse.
         missing: Whether to "refuse" a missing entry, "drop" its row, or "keep" it as NaN.
+        missing_values: Numbers and words that stand for a missing entry, besides NA and its
+            likes. An empty list says that no number does, and that NA may name a category.
+        skip_lines: How many lines to pass over at the top of a text table or sheet.
+        comment: What starts a line that is to be passed over, besides "#".
+        encoding: That of a text table, if it is no Unicode: "cp1252", say.
 
     Warns:
         InputWarning: A table could be read in two ways, and the likelier was taken.
     """
     chosen: dict[str, Any] = {"columns": columns, "drop": drop, "categorical": categorical}
+    chosen |= {"skip_lines": skip_lines, "comment": comment, "encoding": encoding}
+    chosen |= {"missing_values": missing_values}
     options = ReadOptions(header=header, row_labels=row_labels, missing=missing, **chosen)
     return opened(source, variable, options)
 
@@ -153,9 +164,13 @@ def opened(source: object, variable: str | None, options: ReadOptions) -> Matrix
     if variable is not None and not isinstance(variable, str):
         raise InputError(f"variable must be the name of an array, not {variable!r}.")
     if isinstance(source, str | os.PathLike):
-        matrix: Matrix | None = _open_path(Path(source), variable, options)
+        matrix: Matrix | None = _open_path(_existing(source), variable, options)
+    elif is_path_list(source):
+        matrix = _open_paths(list(map(_existing, cast(Any, source))), variable, options)
     elif variable is not None:
-        raise InputError("variable names an array in a file, and this is no path. Leave it out.")
+        matrix = ask_plugins(source, variable, options)
+        if matrix is None or matrix.reading.variable is None:  # its plugin took no notice
+            raise InputError("variable names one of several arrays, and this is one. Leave it out.")
     elif isinstance(source, Matrix | Source):
         return selected(
             source if isinstance(source, Matrix) else Matrix.from_source(source), options
@@ -210,15 +225,62 @@ def ask_plugins(source: object, variable: str | None, options: ReadOptions) -> M
     return found
 
 
-def _open_path(path: Path, variable: str | None, options: ReadOptions) -> Matrix:
+def is_path_list(source: object) -> bool:
+    if not (isinstance(source, list | tuple) and source):
+        return False
+    return all(isinstance(one, str | os.PathLike) for one in source)
+
+
+def _existing(name: str | os.PathLike[str]) -> Path:
+    path = Path(name)
     try:
         path = path.expanduser()
         path.stat()
     except (OSError, ValueError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot open {str(path)!r}: {cause}. Check the path.") from error
+    return path
+
+
+def _open_paths(paths: list[Path], variable: str | None, options: ReadOptions) -> Matrix:
+    if len(paths) == 1:
+        return _open_path(paths[0], variable, options)
+    try:
+        found: list[Any] = list(map(_format_of, paths))
+        if len(set(map(type, found))) > 1 or not hasattr(found[0], "open_tables"):
+            raise InputError(
+                "Only tables of one format are joined: text, Parquet or workbooks. Name such "
+                "files, or join the arrays yourself."
+            )
+        matrix = found[0].open_tables(paths, variable, options)
+    except OSError as error:
+        raise InputError(f"Cannot read a file: {error}. Check its permissions.") from error
+    return _with_origin(matrix, paths, variable, options)
+
+
+def _with_origin(
+    matrix: Matrix, paths: list[Path], variable: str | None, options: ReadOptions
+) -> Matrix:
+    """What is read on demand is pickled as its paths."""
+    source = matrix._source
+    if source.meter is not None and not source.traits.remote:
+        absolute = [path.absolute() for path in paths]
+        source._reopen = functools.partial(_reopened, absolute, variable, options, matrix.shape)
+    return matrix
+
+
+def _reopened(
+    paths: list[Path], variable: str | None, options: ReadOptions, shape: tuple[int, int]
+) -> Source:
+    matrix = _open_paths(list(map(_existing, paths)), variable, options)
+    if matrix.shape != shape:
+        raise InputError(f"{str(paths[0])!r} has changed since it was pickled. Open it again.")
+    return matrix._source
+
+
+def _open_path(path: Path, variable: str | None, options: ReadOptions) -> Matrix:
     if found := ask_plugins(path, variable, options):
-        return found
+        return _with_origin(found, [path], variable, options)
     remedy = "Save the matrix with numpy.save, or name it by its format, such as .csv for text."
     if absent := sorted(first_party()["sublinalg.formats"].keys() - formats.names()):
         hint = install_hint("sublinalg.formats", absent[0])

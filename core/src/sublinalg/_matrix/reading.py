@@ -1,17 +1,22 @@
 """How a table or array is to be read, and how it was."""
 
+import codecs
+import math
 import numbers
-from collections.abc import Sequence
-from typing import Any, Literal
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, TypeAlias, TypedDict
 
 import attrs
 import numpy as np
 
 from sublinalg import options
 from sublinalg._base.errors import InputError
-from sublinalg._base.labels import column_index
+from sublinalg._base.labels import as_name, column_index
 from sublinalg._base.types import Array
+from sublinalg.storage import keep_old_fields
 
+ColumnList: TypeAlias = Iterable[int | str] | int | str | None
+ValueList: TypeAlias = Iterable[float | str] | float | str | None
 _MISSING = "refuse", "drop", "keep"
 
 
@@ -27,9 +32,8 @@ def _plain(value: Any) -> Any:
 def _column_list(value: Any) -> tuple[int | str, ...] | None:
     if value is None:
         return None
-    items = tuple(
-        map(_plain, value if np.iterable(value) and not isinstance(value, str) else [value])
-    )
+    listed = value if np.iterable(value) and not isinstance(value, str) else [value]
+    items = tuple(_plain(as_name(item)) for item in listed)
     if any(
         isinstance(item, bool) or not isinstance(item, str | numbers.Integral) for item in items
     ):
@@ -37,6 +41,56 @@ def _column_list(value: Any) -> tuple[int | str, ...] | None:
     return items
 
 
+def _value_list(value: Any) -> tuple[float | str, ...] | None:
+    """Finite numbers, and words. Commas separate those of one text."""
+    if value is None:
+        return None
+    if isinstance(value, str):
+        value = value.split(",") if value else []
+    items: list[float | str] = []
+    for item in map(_plain, value if np.iterable(value) else [value]):
+        if isinstance(item, bool) or not isinstance(item, str | numbers.Real):
+            raise InputError(f"missing_values are numbers or words, not {item!r}.")
+        try:
+            items.append(float(item) if math.isfinite(float(item)) else str(item).strip())
+        except (ValueError, OverflowError):
+            items.append(str(item).strip())
+    return tuple(items)
+
+
+def _comment(_: object, field: Any, value: object) -> None:
+    if value is not None and not (isinstance(value, str) and value.strip() and "\n" not in value):
+        raise InputError(f'comment must be what a line starts with, such as "%", not {value!r}.')
+
+
+def _encoding(_: object, field: Any, value: Any) -> None:
+    try:
+        codecs.lookup("utf-8" if value is None else value)
+        "a".encode(value or "utf-8")  # which a codec such as zlib refuses
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f'{value!r} is no text encoding. Give one such as "cp1252".') from None
+
+
+class TableOptions(TypedDict, total=False):
+    """The options of `as_matrix`, which every task takes too."""
+
+    variable: str | None
+    header: bool | Literal["auto"]
+    row_labels: bool | Literal["auto"]
+    columns: ColumnList
+    drop: ColumnList
+    categorical: ColumnList
+    missing: Literal["refuse", "drop", "keep"]
+    missing_values: ValueList
+    skip_lines: int
+    comment: str | None
+    encoding: str | None
+
+
+OPTION_NAMES = tuple(name for name in TableOptions.__annotations__ if name != "variable")
+
+
+@keep_old_fields()
 @attrs.frozen(kw_only=True)
 class ReadOptions:
     """The options of `as_matrix`, checked."""
@@ -51,6 +105,12 @@ class ReadOptions:
     drop: tuple[int | str, ...] | None = attrs.field(default=None, converter=_column_list)
     categorical: tuple[int | str, ...] | None = attrs.field(default=None, converter=_column_list)
     missing: str = attrs.field(default="refuse", validator=options.choice(_MISSING))
+    missing_values: tuple[float | str, ...] | None = attrs.field(
+        default=None, converter=_value_list
+    )
+    skip_lines: int = attrs.field(default=0, converter=_plain, validator=options.integer(0))
+    comment: str | None = attrs.field(default=None, validator=_comment)
+    encoding: str | None = attrs.field(default=None, validator=_encoding)
     is_further: bool = False
     """For b and its likes, which share a table's options as far as those suit them."""
     needed: tuple[str, ...] = attrs.field(default=(), eq=False)
@@ -79,10 +139,15 @@ class ReadOptions:
         wanted += self.needed
         return {one.casefold() if isinstance(one, str) else one for one in _split(wanted, labels)}
 
+    def require_no_text_options(self) -> None:
+        """For a reader of anything but text and sheets."""
+        given = [name for name in ("skip_lines", "comment", "encoding") if getattr(self, name)]
+        if given and not self.is_further:
+            raise InputError(f"`{given[0]}` is for tables in text, and this is none. Leave it out.")
+
     def _further(self) -> "ReadOptions":
-        return ReadOptions(
-            header=self.header, row_labels=self.row_labels, missing=self.missing, is_further=True
-        )
+        own: dict[str, Any] = dict.fromkeys(("columns", "drop", "categorical", "room"))
+        return attrs.evolve(self, **own, needed=(), is_further=True)
 
 
 def _split(wanted: tuple[int | str, ...] | None, labels: Sequence[str]) -> list[int | str]:
@@ -94,9 +159,7 @@ def _split(wanted: tuple[int | str, ...] | None, labels: Sequence[str]) -> list[
     return items
 
 
-OPTION_NAMES = ("header", "row_labels", "columns", "drop", "categorical", "missing")
-
-
+@keep_old_fields()
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Reading:
     """What was taken for what in a file, table or array, and what was left out."""
@@ -105,6 +168,8 @@ class Reading:
     """The array or sheet that was taken, of a file that may hold several."""
     shape: tuple[int, ...] | None = None
     """That of an array of more than two dimensions, which is read as its first axis by the rest."""
+    time_axis: int | None = None
+    """Where the time axis stood in an array, if it was moved to the front to give the rows."""
     header: bool | None = None
     """For text or a sheet, whether a line was taken for the names of the columns."""
     header_line: int | None = None
@@ -120,7 +185,7 @@ class Reading:
     empty_rows: Array | None = None
     """Without that option, where the rows stood that were skipped for having nothing in them."""
     kept_columns: Array | None = None
-    """Where the columns of an array stood, if some are left out."""
+    """Where the columns stood, if some are left out."""
     indicators: Array | None = None
     """The columns that were made of `categorical` ones."""
     is_table: bool = False
@@ -133,6 +198,7 @@ class Reading:
         shown = (
             "variable",
             "shape",
+            "time_axis",
             "header",
             "header_line",
             "label_column",

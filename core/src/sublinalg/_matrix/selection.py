@@ -7,10 +7,11 @@ import attrs
 import numpy as np
 
 from sublinalg._base.errors import InputError
-from sublinalg._base.labels import names
+from sublinalg._base.labels import label_key, label_text, names
 from sublinalg._base.types import Array
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.reading import ReadOptions
+from sublinalg.sources._coded import CodedSource
 
 
 def selected(matrix: Matrix, options: ReadOptions) -> Matrix:
@@ -22,6 +23,9 @@ def selected(matrix: Matrix, options: ReadOptions) -> Matrix:
             "header, row_labels and categorical are for tables that are yet to be read, and this "
             "is a matrix of numbers. Leave them out, or pass a data frame."
         )
+    options.require_no_text_options()
+    if codes := [one for one in options.missing_values or () if one != "nan"]:
+        matrix = Matrix(CodedSource(matrix._source, codes), matrix)
     if options.columns is not None or options.drop:
         matrix = _with_columns(
             matrix,
@@ -29,6 +33,14 @@ def selected(matrix: Matrix, options: ReadOptions) -> Matrix:
             "not chosen",
         )
     return _complete_rows(matrix) if options.missing == "drop" else matrix
+
+
+def column_labels(matrix: Matrix) -> Array | None:
+    """Without labels, columns that have moved are known by their places in the source."""
+    kept = matrix.reading.kept_columns
+    if matrix.col_labels is None and kept is not None and len(kept) == matrix.shape[1]:
+        return None if np.array_equal(kept, np.arange(len(kept))) else kept
+    return matrix.col_labels
 
 
 def _with_columns(matrix: Matrix, cols: Array, why: str) -> Matrix:
@@ -74,10 +86,10 @@ def aligned(A: Matrix, **others: Matrix) -> list[Matrix]:
     """A and these others, such as `b` and `weights`, with the same rows in each.
 
     A row that `missing="drop"` took from one is taken from all. If A was read with that option, it
-    holds for the others too. Rows are matched by position.
+    holds for the others too. Rows are matched by position, and their labels must agree.
 
     Raises:
-        InputError: The numbers of rows differ, or the same row labels stand in different orders.
+        InputError: The numbers of rows differ, or their labels do.
     """
     matrices = [A]
     for name, other in others.items():
@@ -103,7 +115,7 @@ def aligned(A: Matrix, **others: Matrix) -> list[Matrix]:
             for one, own in zip(matrices, places, strict=True)
         ]
     for name, other in zip(others, matrices[1:], strict=True):
-        _require_same_order(matrices[0], other, name)
+        require_same_labels(matrices[0], other, name)
     return matrices
 
 
@@ -116,7 +128,7 @@ def _require_same_gaps(A: Matrix, other: Matrix, name: str) -> None:
                 empty, full = ("A", name) if row in ours else (name, "A")
                 raise InputError(
                     f"Row {row + 1} of the numbers is empty in {empty}, and not in {full}. Fill it "
-                    'in, or leave it out of both with --missing drop (in Python, missing="drop").'
+                    'in, or leave it out of both with missing="drop".'
                 )
 
 
@@ -135,31 +147,22 @@ def _labels(matrix: Matrix) -> Array | None:
     return _positions(matrix) if is_numbered else matrix.row_labels
 
 
-def _require_same_order(A: Matrix, other: Matrix, name: str) -> None:
-    if A.row_labels is None and other.row_labels is None:
-        return
+def require_same_labels(A: Matrix, other: Matrix, name: str) -> None:
     ours, theirs = _labels(A), _labels(other)
     if ours is None or theirs is None:
         return
-    with contextlib.suppress(TypeError):  # pandas' NA is neither equal nor unequal
+    with contextlib.suppress(TypeError, ValueError):  # pandas' NA is neither equal nor unequal
         if np.array_equal(ours, theirs):
             return
-    if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
-        common = np.result_type(ours, theirs)
-        ours, theirs = ours.astype(common), theirs.astype(common)
-    first, second = ([str(x).removesuffix(" 00:00:00") for x in one] for one in (ours, theirs))
-    if first != second and _are_out_of_step(first, second):
-        row = next(row for row, label in enumerate(first) if label != second[row])
-        raise InputError(
-            f"A and {name} have the same row labels in different orders: row {row} is "
-            f"{first[row]!r} in A and {second[row]!r} in {name}. Sort them alike."
-        )
-
-
-def _are_out_of_step(first: list[str], second: list[str]) -> bool:
-    """Labels that are shifted by a constant may be meant to, as for a series against its past."""
-    ours, theirs = ({label: row for row, label in enumerate(one)} for one in (first, second))
-    shifts = [row - theirs[label] for label, row in ours.items() if label in theirs]
-    if len(shifts) == len(ours) == len(theirs):
-        return True
-    return len(shifts) > len(first) / 2 and len(set(shifts)) > 1
+    for row, (first, second) in enumerate(zip(ours, theirs, strict=True)):
+        if label_key(first) != label_key(second):
+            is_permuted = set(map(label_key, ours)) == set(map(label_key, theirs))
+            fault = "row labels in different orders" if is_permuted else "different row labels"
+            remedy = "Sort them alike." if is_permuted else "Give both the same rows and labels."
+            if None in (A.bytes_read, other.bytes_read):
+                remedy += " To match rows by position, pass one as a plain array."
+            raise InputError(
+                f"A and {name} have {fault}: row {row} is "
+                f"{label_text(first)[:60]!r} in A and {label_text(second)[:60]!r} in {name}. "
+                + remedy
+            )

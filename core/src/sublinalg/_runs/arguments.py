@@ -11,6 +11,7 @@ import numpy as np
 
 from sublinalg import options
 from sublinalg._base.errors import InputError
+from sublinalg._base.labels import as_name
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.reading import OPTION_NAMES
 
@@ -71,6 +72,7 @@ class Argument:
         """`value` as the task gets it; `InputError` if it is not valid."""
         if value is None or self.type is Matrix:
             return self.default if value is None else value
+        value = as_name(value) if self.names_column else value
         try:
             (self.validator or _VALIDATORS[self.type])(
                 None, types.SimpleNamespace(name=name), value

@@ -50,12 +50,14 @@ class BaseReport:
     """Entries read by the method and the check together, b's too; see `Matrix.entries_read`."""
     bytes_read: int | None = _maybe(int)
     """Bytes that they took from a file or store, or None without one; see `Matrix.bytes_read`."""
+    evaluations: int | None = _maybe(int)
+    """For a costly matrix, `Matrix.evaluations` at the end: its distinct entries, or columns."""
     reads: ReadMap | None = _maybe(ReadMap, eq=False)
     """Where they read A. It is not saved, and takes no part in `to_dict` or in comparisons."""
     task: str | None = _maybe(str)
     """None for a result that was built by hand or derived from another, and so has no `stack`."""
-    input: dict[str, Any] | str | None = _maybe(dict, str)
-    """The registered input or the file, if a `Stack` named one."""
+    input: dict[str, Any] | str | list[str] | None = _maybe(dict, str, list)
+    """The registered input or the files, if a `Stack` named one."""
     variable: str | None = _maybe(str)
     """The array that the stack took from that file."""
     reading: dict[str, Any] | None = _maybe(dict)
@@ -102,7 +104,7 @@ class BaseReport:
         """A repr: what the run found. `to_dict` has the rest."""
         shown = (
             f"{name}={value:.3g}" if isinstance(value, float) else f"{name}={value!r}"
-            for name in (*fields, "entries_read", "bytes_read", "seed")
+            for name in (*fields, "entries_read", "evaluations", "bytes_read", "seed")
             if (value := getattr(self, name)) is not None
         )
         return f"<{type(self).__name__} {', '.join(shown)}>"
@@ -135,7 +137,7 @@ class Report(BaseReport):
     a method that does not work to a `value_tol` it is a bound, which may be far above it."""
     interval: tuple[float, float] | None = attrs.field(default=None, converter=_pair)
     """A confidence interval for the error, from the checks that have one."""
-    points: dict[str, Any] | str | None = _maybe(dict, str)
+    points: dict[str, Any] | str | list[str] | None = _maybe(dict, str, list)
     """As `input`, for the points of a hierarchical matrix; likewise `points_variable`."""
     points_variable: str | None = _maybe(str)
     algorithm: dict[str, Any] | None = _maybe(dict)
@@ -168,7 +170,7 @@ class SolutionReport(BaseReport):
     """Whether the rank may be lower than `rank`, as for a large sparse matrix with a ridge."""
     solver: dict[str, Any] = attrs.field(validator=instance_of(dict))
     ridge: float = attrs.field(default=0.0, validator=instance_of(float))
-    b: dict[str, Any] | str | None = _maybe(dict, str)
+    b: dict[str, Any] | str | list[str] | None = _maybe(dict, str, list)
     """As `input`, for the right-hand side; likewise `b_variable`."""
     b_variable: str | None = _maybe(str)
     target: int | str | None = _maybe(int, str)

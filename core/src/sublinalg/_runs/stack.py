@@ -6,13 +6,13 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from sublinalg._base import toml
 from sublinalg._base.budget import memory_limit, parse_bytes
 from sublinalg._base.errors import InputError, suggest
 from sublinalg._matrix.matrix import Matrix
-from sublinalg._matrix.opening import inputs, opened
+from sublinalg._matrix.opening import inputs, is_path_list, opened
 from sublinalg._matrix.reading import OPTION_NAMES, ReadOptions
 from sublinalg._plugins.discovery import canonical
 from sublinalg._plugins.registry import Registry, as_data, describe
@@ -57,13 +57,15 @@ def _read_option(name: str, value: Any) -> object:
     return as_data(getattr(ReadOptions(**{name: value}), name))
 
 
-def _read_options(task: Any, named: dict[str, Any], arguments: dict[str, Any]) -> ReadOptions:
+def read_options(task: Any, named: dict[str, Any], arguments: dict[str, Any]) -> ReadOptions:
+    """From the table options in `named`, and what the task and its `arguments` need."""
     given = {name: named[name] for name in OPTION_NAMES if name in named}
     asked = ((arguments | named).get(k) for k, one in task.arguments.items() if one.names_column)
     # A command line gives an index as text too, and that counts among the chosen ones.
-    needed = tuple(x for x in asked if isinstance(x, str) and not x.lstrip("+-").isdecimal())
-    if "columns" in given:
-        given["columns"] = [*given["columns"], *needed]
+    texts = [x for x in asked if isinstance(x, str) and not x.lstrip("+-").isdecimal()]
+    needed = tuple(x for x in texts if x == arguments.get("target") or not os.path.exists(x))  # noqa: PTH110
+    if columns := ReadOptions(columns=given.get("columns")).columns:
+        given["columns"] = [*columns, *needed]
     room = arguments.get("memory") or memory_limit() if task.few_passes else None
     return ReadOptions(**{"missing": task.default_missing} | given, needed=needed, room=room)
 
@@ -72,6 +74,8 @@ def _input(value: Any, folder: Path) -> object:
     """A file's absolute path, or an input generator. A file of that name comes first."""
     if value is True:  # it is to be passed to `run`
         return value
+    if is_path_list(value):
+        return [(folder / os.path.expanduser(one)).absolute() for one in value]  # noqa: PTH111
     if not isinstance(value, str | os.PathLike):
         return inputs.resolve(value)
     path = folder / os.path.expanduser(value)  # noqa: PTH111 (it never raises)
@@ -116,6 +120,8 @@ def _readers(task: Any, folder: Path) -> dict[str, Callable[[Any], object]]:
 def _as_data(value: object) -> object:
     if isinstance(value, Path):
         return str(value)
+    if is_path_list(value):
+        return list(map(str, cast(Any, value)))
     return as_data(value) if isinstance(value, int | float | str | list) else describe(value)
 
 
@@ -124,13 +130,13 @@ def _data(named: dict[str, Any], key: str, given: object, stream: object, how: R
     variable = named.get(_variable_of(key))
     if given is not None:
         named.pop(key, None)
-        if isinstance(given, str | os.PathLike):
+        if isinstance(given, str | os.PathLike) or is_path_list(given):
             return opened(given, variable, how)
         named.pop(_variable_of(key), None)
         return given if how.is_further or how == ReadOptions() else opened(given, None, how)
     if (source := named.get(key)) is True:
         raise InputError(f"The run that made this stack was given {key}. Pass it to run().")
-    if isinstance(source, Path):
+    if isinstance(source, Path | list):
         return opened(source, variable, how)
     if variable is not None:
         raise InputError(f"{_variable_of(key)} names an array in a file. Give that file.")
@@ -143,12 +149,12 @@ class Stack:
     """A task, its input and its arguments, all checked when the stack is made.
 
     `task` is "approximate", "cur", "lstsq", "hierarchical" or a plugin's, and the other keywords
-    are its arguments. `input` is a registered input or a path, and so is further data, such as
-    `points` and `b`. `variable` names an array of the input's file. `b_variable` and its likes name
-    one of their own file, or without that, of the input's. Without `b`, "lstsq" regresses the
-    input's column `target`, a name or an index and by default the last, on the others. `header`,
-    `row_labels`, `columns`, `drop`, `categorical` and `missing` are as for `as_matrix`; the first
-    two and the last hold for the files of further data too.
+    are its arguments. `input` is a registered input, a path or a list of paths, and so is further
+    data, such as `points` and `b`. `variable` names an array of the input's file. `b_variable` and
+    its likes name one of their own file, or without that, of the input's. Without `b`, "lstsq"
+    regresses the input's column `target`, a name or an index and by default the last, on the
+    others. The other options of `as_matrix` are keywords too. All but `columns`, `drop` and
+    `categorical` hold for further data as well.
 
     Components are names, mappings or objects; a name is looked up in the registry
     and nowhere else, so a stack file cannot import anything.
@@ -192,19 +198,19 @@ class Stack:
             if _variable_of(key) in named and key not in named:  # another array of the same file
                 named[key] = Path(A) if isinstance(A, str | os.PathLike) else named.get("input")
 
-        how = _read_options(task, named, arguments)
+        how = read_options(task, named, arguments)
         matrix = _data(named, "input", A, seed, how)
         if matrix is None:
             raise InputError("The stack has no input. Add one, or pass a matrix to run().")
         for place, key in enumerate(keys, 1):
             arguments[key] = _data(named, key, data.get(key), [seed, place], how._further())
             from_file = task.arguments[key].from_file
-            is_file = isinstance(named.get(key), Path) or isinstance(
+            is_file = isinstance(named.get(key), Path | list) or isinstance(
                 data.get(key), str | os.PathLike
             )
             if from_file and is_file:
                 arguments[key] = from_file(arguments[key])
-        result = task.run(matrix, **arguments)
+        result = task.run(matrix, _further=how._further(), **arguments)
         return result.with_report(result.report._with({k: _as_data(v) for k, v in named.items()}))
 
     def to_dict(self) -> dict[str, Any]:

@@ -15,10 +15,10 @@ from sublinalg.results._result import results
 
 # All that zipfile, NumPy's header parser, json and the constructors raise on damaged data.
 _DAMAGE = (
+    ArithmeticError,
     AttributeError,
     EOFError,
     LookupError,
-    OverflowError,
     RuntimeError,
     SyntaxError,
     TypeError,

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from sublinalg import linalg
 from sublinalg._base.errors import InputError
 from sublinalg._base.indexing import expand, select
-from sublinalg._base.labels import Names, names, saved_labels
+from sublinalg._base.labels import Names, label_objects, labels_from_json, labels_to_json, names
 from sublinalg._base.types import Array, Indices, numeric_array, operand, read_only
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import as_matrix
+from sublinalg._matrix.selection import column_labels
 from sublinalg._runs.arguments import require_accuracy
 from sublinalg._runs.report import Report
 from sublinalg._runs.stack import Stack
@@ -304,7 +305,7 @@ class CUR(LowRank):
 
     @property
     def row_labels(self) -> Names:
-        """The names of the chosen rows, if the matrix had names for its rows."""
+        """The labels of the chosen rows, if the matrix had labels for its rows."""
         return self._labels[0]
 
     @property
@@ -333,12 +334,12 @@ class CUR(LowRank):
         return (
             super().summary()
             | skeleton
-            | {"row_labels": self.row_labels, "col_labels": self.col_labels}
+            | {"row_labels": names(self.row_labels), "col_labels": names(self.col_labels)}
         )
 
     def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = {"rows": self._rows, "cols": self._cols, "c": self._c, "r": self._r}
-        labels = {"row_labels": self.row_labels, "col_labels": self.col_labels}
+        labels = {key: labels_to_json(getattr(self, key)) for key in ("row_labels", "col_labels")}
         return {"kind": "cur", **labels}, arrays | {"x": self._x, "y": self._y}
 
     @classmethod
@@ -348,11 +349,15 @@ class CUR(LowRank):
         rows, cols, c, x, y, r = (arrays[name] for name in ("rows", "cols", "c", "x", "y", "r"))
         result = CUR(rows=rows, cols=cols, C=c, nucleus=(x, y), R=r)
         result._labels = (
-            saved_labels(header.get("row_labels"), len(rows)),
-            saved_labels(header.get("col_labels"), len(cols)),
+            labels_from_json(header.get("row_labels"), len(rows)),
+            labels_from_json(header.get("col_labels"), len(cols)),
         )
         return result._settled(report)
 
     def _named_after(self, matrix: Matrix) -> Self:
-        self._labels = names(matrix.row_labels, self._rows), names(matrix.col_labels, self._cols)
+        rows, cols = matrix.row_labels, column_labels(matrix)
+        self._labels = (
+            None if rows is None else label_objects(rows[self._rows]),
+            None if cols is None else label_objects(cols[self._cols]),
+        )
         return self

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from sublinalg._base.labels import Names, saved_labels
+from sublinalg._base.labels import Names, labels_from_json, labels_to_json, names
 from sublinalg._base.types import Array, numeric_array, unformed
 from sublinalg._runs.report import SolutionReport
 from sublinalg.results._result import Result
@@ -24,20 +24,24 @@ class Solution(Result):
     shape: tuple[int, int]
     """The shape of A."""
     labels: Names = None
-    """The name of each row of `x`, if the columns of A had names."""
+    """The label of each row of `x`, if the columns of A had labels or some were left out."""
 
     def summary(self) -> dict[str, Any]:
         """A complex entry of x is a pair."""
         x = np.stack([self.x.real, self.x.imag], axis=-1) if np.iscomplexobj(self.x) else self.x
         found = {"shape": list(self.shape), "dtype": str(self.x.dtype), "rank": self.report.rank}
-        return found | {"x": x.tolist(), "labels": self.labels}
+        return found | {"x": x.tolist(), "labels": names(self.labels)}
+
+    def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        header, arrays = Result.to_saved(attrs.evolve(self, labels=None))
+        return header | {"labels": labels_to_json(self.labels)}, arrays
 
     @classmethod
     def from_saved(
         cls, header: Mapping[str, Any], arrays: Mapping[str, Array], report: SolutionReport
     ) -> Result:
         m, d = map(int, header["shape"])
-        checked = {"shape": (m, d), "labels": saved_labels(header.get("labels"), d)}
+        checked = {"shape": (m, d), "labels": labels_from_json(header.get("labels"), d)}
         numeric_array(arrays["x"], "x")
         return super().from_saved({**header, **checked}, arrays, report)
 

@@ -3,6 +3,7 @@
 import contextlib
 import mmap
 import sys
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +57,12 @@ class MappedSource(ArraySource):
             # Dropping the pages of a writable map could drop the caller's changes.
             droppable = view.readonly and hasattr(mmap, "MADV_DONTNEED")
         self._mapping = mapping if droppable and array.nbytes > _LARGE_BYTES else None
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """A map that the caller made has no path to be opened by, so its entries travel."""
+        if self._reopen is None:
+            return ArraySource, (np.asarray(self.array),)
+        return super().__reduce_ex__(protocol)
 
     @property
     def access(self) -> Access:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from sublinalg._base.budget import require_room
 from sublinalg._base.errors import InputError
 from sublinalg._base.indexing import Selection, length
 from sublinalg._base.types import Array, read_only, working_dtype
@@ -32,6 +33,11 @@ class SparseSource(Source):
     def __init__(self, matrix: Any) -> None:
         self.shape = matrix.shape
         self.dtype = working_dtype(matrix.dtype)
+        require_room(
+            f"One vector for a sparse {self.shape[0]:,} x {self.shape[1]:,} matrix",
+            int(max(self.shape)) * self.dtype.itemsize,
+            "Leave out its empty rows and columns.",
+        )
         if matrix.format not in ("csr", "csc"):
             matrix = matrix.astype(self.dtype, copy=True).tocsr()
         by_rows, count = matrix.format == "csr", matrix.indptr[-1]

@@ -5,6 +5,7 @@ way calls `solve_low_rank`. One that is an approximation or a fit of a view of i
 subclass `Approximate` or `LeastSquares`, and extend `prepare` and `finish`.
 """
 
+from sublinalg._matrix.reading import TableOptions
 from sublinalg._matrix.selection import aligned
 from sublinalg._runs.arguments import Argument
 from sublinalg.tasks._check import Check
@@ -19,6 +20,7 @@ __all__ = [
     "Check",
     "LeastSquares",
     "Solved",
+    "TableOptions",
     "Task",
     "aligned",
     "solve_low_rank",

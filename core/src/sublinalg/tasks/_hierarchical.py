@@ -1,7 +1,7 @@
 """`hierarchical`: run a compressor, check its result and report."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Unpack, cast
 
 import attrs
 import numpy as np
@@ -11,6 +11,7 @@ from sublinalg import registry
 from sublinalg._base.budget import format_bytes, memory_limit
 from sublinalg._base.errors import InputError, PluginError
 from sublinalg._matrix.matrix import Matrix
+from sublinalg._matrix.reading import TableOptions
 from sublinalg._runs.arguments import RANK, TOL, Argument
 from sublinalg.hierarchy import Hierarchical, HierarchicalCompressor, Request
 from sublinalg.hierarchy._factors import LEAST_DENSE
@@ -41,6 +42,7 @@ def hierarchical(
     rng: Any = None,
     rank: int | None = None,
     memory: int | str | None = None,
+    **reading: Unpack[TableOptions],
 ) -> Hierarchical:
     """A square matrix whose off-diagonal blocks have low rank, ready to multiply and solve.
 
@@ -60,12 +62,15 @@ def hierarchical(
         memory: The budget for the result and its factorization, at which growing ranks are cut
             off. By default 4096 numbers for each row and at least 4 GiB, but no more than half of
             the machine's memory.
+        **reading: The options of `as_matrix`.
 
     Warns:
         AccuracyWarning: The check saw an error above `tol`. The best result so far is returned.
     """
     goal = {"rank": rank, "tol": tol, "points": points, "compressor": compressor}
-    return cast(Hierarchical, Compress.run(A, check=check, rng=rng, memory=memory, **goal))
+    return cast(
+        Hierarchical, Compress.run(A, check=check, rng=rng, memory=memory, **goal, **reading)
+    )
 
 
 class Compress(Task):
@@ -85,7 +90,7 @@ class Compress(Task):
 
     def prepare(self, A: Any) -> None:
         super().prepare(A)
-        (n, width), dtype, points = self.matrix.shape, self.matrix.dtype, self.given["points"]
+        (n, width), dtype, points = self.matrix.shape, self.matrix.dtype, self.beside("points")
         if n != width:
             fault = f"A hierarchical matrix is square, and this one is {n} x {width}."
             raise InputError(f"{fault} Use `approximate`.")

@@ -1,11 +1,12 @@
 """`approximate` and `cur`: run an algorithm, check its result and report."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, TypeAlias, cast
+from typing import Any, ClassVar, TypeAlias, Unpack, cast
 
 import numpy as np
 
 from sublinalg import options, registry
+from sublinalg._matrix.reading import TableOptions
 from sublinalg._runs.arguments import RANK, TOL, Argument
 from sublinalg._runs.report import Report
 from sublinalg.protocols import ErrorEstimate, ErrorEstimator, LRAAlgorithm
@@ -33,6 +34,7 @@ def approximate(
     check: CheckSpec = "auto",
     rng: Any = None,
     memory: int | str | None = None,
+    **reading: Unpack[TableOptions],
 ) -> LowRank:
     """A low-rank approximation of `A`, with a `report` of its error.
 
@@ -55,13 +57,14 @@ def approximate(
         memory: The budget at which a matrix that is not low rank stops, in bytes or as a size
             like "2GiB". By default, room for rank 512 and at least 512 MiB, but no more than
             half of the machine's memory. On a cluster, a factor that exceeds it stays there.
+        **reading: The options of `as_matrix`.
 
     Warns:
         AccuracyWarning: `tol` or `value_tol` was missed, or a sampled check at a fixed rank saw
             that the values may be over 1% off. The best result so far is returned.
     """
     goal = {"rank": rank, "tol": tol, "value_tol": value_tol, "algorithm": algorithm}
-    return cast(LowRank, Approximate.run(A, check=check, rng=rng, memory=memory, **goal))
+    return cast(LowRank, Approximate.run(A, check=check, rng=rng, memory=memory, **goal, **reading))
 
 
 def cur(
@@ -74,6 +77,7 @@ def cur(
     check: CheckSpec = "auto",
     rng: Any = None,
     memory: int | str | None = None,
+    **reading: Unpack[TableOptions],
 ) -> CUR:
     """An approximation of `A` by its own columns and rows; the arguments are `approximate`'s.
 
@@ -82,7 +86,7 @@ def cur(
     `value_tol` applies to the SVD from which the default chooses them.
     """
     goal = {"rank": rank, "tol": tol, "value_tol": value_tol, "algorithm": algorithm}
-    return cast(CUR, Cur.run(A, check=check, rng=rng, memory=memory, **goal))
+    return cast(CUR, Cur.run(A, check=check, rng=rng, memory=memory, **goal, **reading))
 
 
 class Approximate(Task):

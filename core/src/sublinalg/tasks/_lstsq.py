@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Unpack, cast
 
 import attrs
 import numpy as np
@@ -12,11 +12,12 @@ import numpy as np
 from sublinalg import linalg, options, passes, registry
 from sublinalg._base.budget import memory_limit
 from sublinalg._base.errors import InputError, PluginError
-from sublinalg._base.labels import names
+from sublinalg._base.labels import label_objects
 from sublinalg._base.types import Array
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import as_matrix
-from sublinalg._matrix.selection import aligned
+from sublinalg._matrix.reading import TableOptions
+from sublinalg._matrix.selection import aligned, column_labels
 from sublinalg._runs.arguments import Argument
 from sublinalg._runs.report import SolutionReport
 from sublinalg.regression import Fit, LeastSquaresSolver, Problem, ResidualCheck, ResidualEstimate
@@ -48,6 +49,7 @@ def lstsq(
     check: str | Mapping[str, Any] | ResidualCheck | None = "auto",
     rng: Any = None,
     memory: int | str | None = None,
+    **reading: Unpack[TableOptions],
 ) -> Solution:
     """The x that minimizes `norm(A x - b)^2 + ridge norm(x)^2`; of several, the shortest.
 
@@ -70,6 +72,7 @@ def lstsq(
             Also any of `registry.residual_checks`, or None.
         rng: Anything `numpy.random.default_rng` takes.
         memory: The most that the solver may allocate; by default half of the machine's memory.
+        **reading: The options of `as_matrix`.
 
     Warns:
         AccuracyWarning: The check saw that the goal was missed. The best x so far is returned.
@@ -78,7 +81,9 @@ def lstsq(
         raise InputError("b is None. Give the right-hand side: a vector, a matrix or a function.")
     goal = {"b": b, "tol": tol, "ridge": ridge, "solver": solver}
     goal |= {"weights": weights, "rcond": rcond}
-    return cast(Solution, LeastSquares.run(A, check=check, rng=rng, memory=memory, **goal))
+    return cast(
+        Solution, LeastSquares.run(A, check=check, rng=rng, memory=memory, **goal, **reading)
+    )
 
 
 def _ridge(_: object, field: Any, value: Any) -> None:
@@ -130,6 +135,8 @@ class LeastSquares(Task):
 
     goal: Problem
     _RECORDS = False
+    _were_chosen = False  # of the source's columns, so that their places say more than a count
+    _target_place: int | None = None  # in the source, of a column without a name
 
     def prepare(self, A: Any) -> None:
         A, columns, roots = self._gather(as_matrix(A))
@@ -165,7 +172,7 @@ class LeastSquares(Task):
     def _gather(self, A: Matrix) -> tuple[Matrix, Matrix, Array | None]:
         key, weights = self.rhs_key, self._inherited("weights")
         given = {key: self.given[key]} | ({} if weights is None else {"weights": weights})
-        places = {}
+        places, self._were_chosen = {}, A.reading.kept_columns is not None
         if names_column(A, weights):
             places["weights"] = column_of(A, weights, "weights")[0]
         elif isinstance(weights, str):  # so that the report does not take it for a column
@@ -176,15 +183,17 @@ class LeastSquares(Task):
             places[key], self.given["target"] = column_of(
                 A, last if target is None else target, "target"
             )
+            if A.col_labels is None and A.reading.kept_columns is not None:
+                self._target_place = int(A.reading.kept_columns[places[key]])
             if places.get("weights") == places[key]:
                 raise InputError("The weights and the target are one column. Name two.")
         for name in sorted(places, key=places.__getitem__, reverse=True):
             A, given[name] = split_off(A, places[name])
-        read = {name: as_columns(data, A, name) for name, data in given.items()}
+        read = {name: as_columns(data, A, name, self._further) for name, data in given.items()}
         self._is_vector = read[key][1]
         A, *others = aligned(A, **{name: columns for name, (columns, _) in read.items()})
         counted = {name: one._for_run(record=False) for name, one in zip(read, others, strict=True)}
-        self._further = [one for name, one in counted.items() if name not in places]
+        self._others = [one for name, one in counted.items() if name not in places]
         return A, counted[key], None if weights is None else roots_of(counted["weights"], A.dtype)
 
     def affords_pass(self) -> bool:
@@ -206,7 +215,7 @@ class LeastSquares(Task):
         return estimate
 
     def describe(self, answer: Fit, estimate: ResidualEstimate | None) -> dict[str, Any]:
-        parts = [self._input, *self._further]
+        parts = [self._input, *self._others]
         fetched = [part.bytes_read for part in parts if part.bytes_read is not None]
         fields: dict[str, Any] = {
             "rank": int(answer.rank),
@@ -214,6 +223,8 @@ class LeastSquares(Task):
             "entries_read": sum(part.entries_read for part in parts),
             "bytes_read": sum(fetched) if fetched else None,
         }
+        if self._target_place is not None:
+            fields["reading"] = self.matrix.reading.to_dict() | {"target": self._target_place}
         if estimate is not None:
             fields["residual_norm"] = float(estimate.residual_norm)
             fields["backward_error"] = estimate.backward_error
@@ -239,7 +250,9 @@ class LeastSquares(Task):
     def finish(self, answer: Fit, report: SolutionReport) -> Solution:
         x, half = answer.x, answer.x.shape[1] // 2
         x = x[:, :half] + 1j * x[:, half:] if self._split else x
-        labels = names(self.matrix.col_labels)
+        labels = label_objects(
+            column_labels(self.matrix) if self._were_chosen else self.matrix.col_labels
+        )
         return Solution(x[:, 0] if self._is_vector else x, report, self.matrix.shape, labels)
 
 

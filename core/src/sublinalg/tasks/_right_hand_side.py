@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,16 +11,16 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from sublinalg._base.errors import InputError
+from sublinalg._base.errors import InputError, InputWarning
 from sublinalg._base.indexing import Selection
 from sublinalg._base.labels import column_index, names
 from sublinalg._base.sizes import THREAD_ENTRIES
 from sublinalg._base.types import Array, DType, numeric_array, with_nan
 from sublinalg._matrix.matrix import Matrix
-from sublinalg._matrix.opening import as_matrix, ask_plugins, opened
+from sublinalg._matrix.opening import as_matrix, ask_plugins, is_path_list, opened
 from sublinalg._matrix.placement import backend_of
 from sublinalg._matrix.reading import ReadOptions
-from sublinalg._matrix.selection import rows_at_first
+from sublinalg._matrix.selection import rows_at_first, selected
 from sublinalg.sources import Source
 from sublinalg.sources._backend import Backend, BackendSource
 
@@ -34,11 +35,12 @@ class FromFile(Matrix):
         return FromFile(matrix._source, matrix)
 
 
-def as_columns(b: Any, matrix: Matrix, name: str) -> tuple[Matrix, bool]:
+def as_columns(b: Any, matrix: Matrix, name: str, how: ReadOptions) -> tuple[Matrix, bool]:
     """`b` as a matrix, and whether it came as a vector. It is read as `matrix` was."""
     rows, drops = rows_at_first(matrix), matrix.reading.dropped_rows is not None
-    how = ReadOptions(missing="drop" if drops else "refuse", is_further=True)
-    if isinstance(b, str | os.PathLike):
+    how = attrs.evolve(how, missing="drop" if drops else "refuse")
+    coded = ReadOptions(missing_values=how.missing_values, is_further=True)
+    if isinstance(b, str | os.PathLike) or is_path_list(b):
         b = FromFile.of(opened(b, None, how))
     elif isinstance(b, scipy.sparse.coo_array | scipy.sparse.csr_array) and b.ndim == 1:
         b = b.toarray()
@@ -51,11 +53,12 @@ def as_columns(b: Any, matrix: Matrix, name: str) -> tuple[Matrix, bool]:
     if callable(b):
         return _from_function(b, rows, name)
     if not isinstance(b, np.ndarray | list | tuple) and (found := ask_plugins(b, None, how)):
+        found = found if found.reading.is_table else selected(found, coded)
         return found, len(getattr(b, "shape", ())) < 2 and found.shape[1] == 1
     array = numeric_array(with_nan(b) if drops else b, name)
     if array.ndim not in (1, 2) or array.size == 0:
         raise InputError(f"{name} has shape {array.shape}. Give a vector, or one in each column.")
-    return as_matrix(array.reshape(len(array), -1)), array.ndim == 1
+    return opened(array.reshape(len(array), -1), None, coded), array.ndim == 1
 
 
 def _from_function(b: Callable[[Array], Any], size: int, name: str) -> tuple[Matrix, bool]:
@@ -147,12 +150,31 @@ def column_of(table: Matrix, wanted: int | str, role: str) -> tuple[int, int | s
     n, labels = table.shape[1], names(table.col_labels) or ()
     column = column_index(labels, n, wanted)
     made = table.reading.indicators
-    by_place = not isinstance(wanted, str) or wanted.lstrip("+-").isdecimal()
+    is_name = bool(labels) and labels[column] == str(wanted)
+    by_place = not is_name and str(wanted).lstrip("+-").isdecimal()
     has_moved = made is not None and (made[0] <= column if column >= 0 else made[-1] >= n + column)
     if by_place and has_moved:
         raise InputError(f"Indicator columns have moved the others. Give the {role} by its name.")
+    kept = table.reading.kept_columns
+    if by_place and made is None and column >= 0 and kept is not None and kept[column] != column:
+        _doubt_count(kept, column, role, labels)
     # A name still means the same column when others are added.
     return column % n, labels[column] if labels and labels.count(labels[column]) == 1 else column
+
+
+def _doubt_count(kept: Array, column: int, role: str, labels: tuple[str, ...]) -> None:
+    """`drop` and `columns` count the source's columns, and a target counts those that are left."""
+    spellings = [repr(labels[j]) if labels else j - len(kept) for j in range(len(kept))]
+    others = [
+        f" For its column {column}, give {role}={spellings[j]}."
+        for j in np.flatnonzero(kept == column)
+    ]
+    warnings.warn(
+        f"The {role} {column} counts the columns that are left, so it is column {kept[column]} of "
+        f"the source. If that is meant, give {role}={spellings[column]}.{''.join(others)}",
+        InputWarning,
+        stacklevel=2,
+    )
 
 
 def split_off(table: Matrix, column: int) -> tuple[Matrix, FromFile]:
@@ -166,5 +188,8 @@ def split_off(table: Matrix, column: int) -> tuple[Matrix, FromFile]:
         rest, chosen = (Matrix(BackendSource(part), table) for part in backend.split(column))
     made = None if made is None else np.flatnonzero(np.isin(others, made))
     reading = attrs.evolve(rest.reading, indicators=None if made is None or not len(made) else made)
+    if made is None:
+        before = table.reading.kept_columns
+        reading = attrs.evolve(reading, kept_columns=others if before is None else before[others])
     kept = None if table.col_labels is None else table.col_labels[others]
     return rest.with_metadata(col_labels=kept, reading=reading), FromFile.of(chosen)

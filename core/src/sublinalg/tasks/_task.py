@@ -11,13 +11,16 @@ import attrs
 import numpy as np
 
 from sublinalg import linalg, registry
-from sublinalg._base.budget import memory_limit, parse_bytes
+from sublinalg._base.budget import parse_bytes
 from sublinalg._base.errors import AccuracyWarning, InputError, PluginError, suggest
 from sublinalg._matrix.matrix import Matrix
-from sublinalg._matrix.opening import as_matrix, opened
+from sublinalg._matrix.opening import as_matrix, is_path_list, opened
 from sublinalg._matrix.placement import for_task
-from sublinalg._matrix.reading import ReadOptions
+from sublinalg._matrix.reading import OPTION_NAMES, ReadOptions
+from sublinalg._matrix.selection import require_same_labels
+from sublinalg._plugins.registry import as_data
 from sublinalg._runs.arguments import AUTO, RESERVED, Argument, seed_from, streams
+from sublinalg._runs.stack import read_options
 from sublinalg.results import Result
 from sublinalg.tasks._check import Check, affords_pass, chosen_check, estimate_of, has_read_much
 
@@ -59,6 +62,7 @@ class Task(abc.ABC):
 
     _RECORDS = True  # the rows and columns that are read whole, for a sampled check
     _input: Any = None
+    _further = ReadOptions(is_further=True)  # how b and its likes are read
 
     def __init_subclass__(cls) -> None:
         keys = [*cls.arguments] if cls.methods is None else [*cls.arguments, cls.method_key]
@@ -86,16 +90,28 @@ class Task(abc.ABC):
         memory: Any = None,
         **arguments: Any,
     ) -> Any:
-        """Take the task through its steps. A plugin's public function calls this."""
+        """Take the task through its steps. A plugin's public function calls this.
+
+        Besides its own `arguments`, every task takes the options of `as_matrix`.
+        """
+        named = {key: arguments.pop(key, None) for key in ("variable", *OPTION_NAMES)}
+        named = {key: value for key, value in named.items() if value is not None}
+        further = arguments.pop("_further", cls._further)  # from a stack, which has opened A
         task = cls._resolved(arguments, memory)
+        task._further = further
+        if named:
+            A, named = task._opened_with(A, named)
         task._input = task.matrix = task.open(A)
         task.prepare(task._input)
         seed = seed_from(rng)
         method_rng, check_rng = streams(seed)
         checker = chosen_check(task, check, check_rng)
-        answer = task.solve(checker, method_rng)
-        estimate = None if checker is None else checker(answer)
-        report = task._report(answer, checker, estimate, seed)
+        try:
+            answer = task.solve(checker, method_rng)
+            estimate = None if checker is None else checker(answer)
+        except MemoryError as error:
+            raise InputError(f"Out of memory ({error}). Lower the size or `memory`.") from error
+        report = task._report(answer, checker, estimate, seed)._with(named)
         report = task._warned(answer, checker, report)
         return task._finished(answer, report)
 
@@ -110,13 +126,22 @@ class Task(abc.ABC):
 
     def open(self, A: object) -> Any:
         """The input, under a count of this run's own. The report has all that is read of it."""
-        if self.few_passes and isinstance(A, str | os.PathLike):
-            A = opened(A, None, ReadOptions(room=self.memory or memory_limit()))
+        if self.few_passes and (isinstance(A, str | os.PathLike) or is_path_list(A)):
+            A = self._opened_with(A, {})[0]
         return for_task(as_matrix(A), record=self._RECORDS)
 
     def prepare(self, A: Any) -> None:
         """Refuse what does not suit. An override may pass on a view of the opened input."""
         self.matrix = A if A is self._input else for_task(as_matrix(A), record=self._RECORDS)
+
+    def beside(self, key: str) -> Any:
+        """The argument that has something for each row; refused if its labels are other rows'."""
+        data = self.given[key]
+        if isinstance(data, Matrix) or hasattr(data, "iloc") or hasattr(data, "coords"):
+            other = opened(data, None, ReadOptions(is_further=True))
+            if other.shape[0] == self.matrix.shape[0]:
+                require_same_labels(self.matrix, other, key)
+        return data
 
     def affords_pass(self) -> bool:
         """Whether the default check is to read every entry."""
@@ -193,7 +218,8 @@ class Task(abc.ABC):
             None if cls.methods is None else cls.resolve_method(arguments.pop(cls.method_key, None))
         )
         for key in arguments.keys() - cls.arguments.keys():
-            raise InputError(f"Unknown argument {key!r}. {suggest(key, cls.arguments)}")
+            known = [*cls.arguments, "variable", *OPTION_NAMES]
+            raise InputError(f"Unknown argument {key!r}. {suggest(key, known)}")
         if not issubclass(getattr(cls, "result", object), Result):
             raise PluginError(f"{cls.__name__} has no `result`. Set it to a subclass of Result.")
         present = {key for key, value in arguments.items() if value is not None}
@@ -202,6 +228,14 @@ class Task(abc.ABC):
                 raise InputError(f"{key} and {rival} are both given. Keep one of the two.")
         given = {key: one.read(key, arguments.get(key)) for key, one in cls.arguments.items()}
         return cls(method, given, None if memory is None else parse_bytes(memory))
+
+    def _opened_with(self, A: object, named: dict[str, Any]) -> tuple[Matrix, dict[str, Any]]:
+        """The input under these table options, and those as a report keeps them."""
+        checked = ReadOptions(**{key: named[key] for key in named if key != "variable"})
+        named = {key: as_data(getattr(checked, key, named[key])) for key in named}
+        how = read_options(type(self), named, self.given | {"memory": self.memory})
+        self._further = how._further()
+        return opened(A, named.get("variable"), how), named
 
     def _warned(self, answer: Any, check: Check | None, report: Any) -> Any:
         if check is None or not (complaint := self.complaint(check, answer, report)):
@@ -232,6 +266,7 @@ class Task(abc.ABC):
             kind._METHOD_FIELD: method,
             "entries_read": self._input.entries_read,
             "bytes_read": self._input.bytes_read,
+            "evaluations": getattr(self._input, "evaluations", None),
             "reads": self.matrix.reads,
             "reading": (isinstance(self.matrix, Matrix) and self.matrix.reading.to_dict()) or None,
         }

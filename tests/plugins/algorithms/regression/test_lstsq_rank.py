@@ -145,7 +145,7 @@ def rare_categories(m):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_sample_that_lost_columns_is_not_trusted(seed):
-    a, codes = rare_categories(200_000)
+    a, codes = rare_categories(60_000)
     distances = np.random.default_rng(1).uniform(100, 5000, 104)
     assert sla.lstsq(a, distances[codes], tol=0.1, rng=seed).x == pytest.approx(distances)
 

@@ -231,9 +231,9 @@ def test_a_field_is_time_by_space_with_its_coordinates(field, form):
     assert_array_equal(matrix.to_dense(), np.delete(field.sst.values.reshape(4, 6), 1, axis=1))
     assert (matrix.reading.shape, matrix.reading.dropped_rows) == ((4, 2, 3), 0)
     assert matrix.reading.variable == (None if form == "array" else "sst")
-    assert list(matrix.row_labels) == ["2020-02-27", "2020-02-28", "2020-02-29", "2020-03-01"]
+    assert_array_equal(matrix.row_labels, np.arange("2020-02-27", "2020-03-02", dtype="M8[D]"))
     assert list(map(str, matrix.col_labels[:3])) == ["(50.5, 'a')", "(50.5, 'c')", "(51.5, 'a')"]
-    assert set(sla.cur(matrix, rank=2, rng=0).col_labels) < set(map(str, matrix.col_labels))
+    assert set(sla.cur(matrix, rank=2, rng=0).col_labels) < set(matrix.col_labels.tolist())
     if form != "array":
         assert_array_equal(sla.as_matrix(source, variable="lat").to_dense(), [[50.5], [51.5]])
 
@@ -241,8 +241,16 @@ def test_a_field_is_time_by_space_with_its_coordinates(field, form):
 @pytest.mark.parametrize(
     ("units", "calendar", "labels"),
     [
-        ("hours since 1900-1-1 00:00:0.0", "gregorian", ["1900-01-01", "1900-01-02"]),
-        ("minutes since 2001-02-03T04:05Z", "", ["2001-02-03 04:05:00", "2001-02-03 04:29:00"]),
+        (
+            "hours since 1900-1-1 00:00:0.0",
+            "gregorian",
+            np.array(["1900-01-01", "1900-01-02"], "M8"),
+        ),
+        (
+            "minutes since 2001-02-03T04:05Z",
+            "",
+            np.array(["2001-02-03 04:05:00", "2001-02-03 04:29:00"], "M8"),
+        ),
         ("days since 2000-01-01", "360_day", [0, 24]),
         ("days since 1-1-1", "standard", [0, 24]),
         ("metres", "", [0, 24]),
@@ -252,7 +260,7 @@ def test_times_become_dates_where_the_calendar_is_ours(units, calendar, labels):
     with netCDF4.Dataset(save_netcdf(np.eye(2)), "a") as file:
         time = file.createVariable("t", "f4", ("t",))
         time[:], time.units, time.calendar = [0, 24], units, calendar
-    assert list(sla.as_matrix("a.nc").row_labels) == labels
+    assert list(sla.as_matrix("a.nc").row_labels) == list(labels)
 
 
 def test_several_variables_are_listed_without_their_coordinates(field):

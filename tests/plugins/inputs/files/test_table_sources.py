@@ -47,7 +47,7 @@ def test_an_archive_of_several_tables():
         archive.writestr("__MACOSX/._x.csv", b"\0")
         archive.writestr("d/x.csv", TEXT)
         archive.writestr("d/y.csv", "7")
-    with pytest.raises(sla.InputError, match=r"'d/x.csv'.*'d/y.csv'.*--variable"):
+    with pytest.raises(sla.InputError, match=r"'d/x.csv'.*'d/y.csv'.*variable="):
         sla.as_matrix("t.zip")
     assert_array_equal(sla.as_matrix("t.zip", variable="d/x.csv").to_dense(), FRAME)
 

@@ -77,7 +77,7 @@ HEADERS = {
 @pytest.mark.parametrize("case", HEADERS)
 def test_a_first_line_of_numbers_in_order_is_warned_of_and_settled(case):
     text, is_header = HEADERS[case]
-    with pytest.warns(sla.InputWarning, match="--header or --no-header"):
+    with pytest.warns(sla.InputWarning, match="header=True or header=False"):
         guessed = load(text)
     assert guessed.reading.header is is_header
     assert guessed.shape[0] == text.count("\n") - is_header
@@ -102,7 +102,7 @@ def test_a_first_line_of_numbers_in_order_is_warned_of_and_settled(case):
     ],
 )
 def test_a_counting_or_dated_first_column_is_warned_of_and_settled(text, is_labels):
-    with pytest.warns(sla.InputWarning, match="--row-labels or --no-row-labels"):
+    with pytest.warns(sla.InputWarning, match="row_labels=True or row_labels=False"):
         assert load(text).shape[1] == 3 - is_labels
     assert load(text, row_labels=True).shape[1] == 2
     assert load(text, row_labels=False).shape[1] == 3
@@ -196,9 +196,9 @@ def test_every_table_takes_the_same_options(form):
     )
     chosen = sla.as_matrix(source, columns=["bed", 2])
     assert_array_equal(chosen.to_dense(), PLANTS[["bed", "wet"]])
-    with pytest.raises(sla.InputError, match=r"--drop kind.*--categorical kind"):
+    with pytest.raises(sla.InputError, match=r"drop=\['kind'\].*categorical=\['kind'\]"):
         sla.as_matrix(source)
-    with pytest.raises(sla.InputError, match=r"'height'.*--missing drop"):
+    with pytest.raises(sla.InputError, match=r'height.*missing="drop"'):
         sla.as_matrix(source, drop="kind")
     with pytest.raises(sla.InputError, match="Did you mean 'height'"):
         sla.as_matrix(source, drop="heigt")
@@ -207,16 +207,15 @@ def test_every_table_takes_the_same_options(form):
 @pytest.mark.parametrize(
     "header", ["g,a,h,b", "the g,a,it's,b", '"g,1",a,h,b', "g,a,g,b", "-g,a,\x1b[0m,b"]
 )
-def test_the_options_in_a_refusal_work(header, run):
+def test_the_options_in_a_refusal_work(header, run, command):
     with pytest.raises(sla.InputError) as refusal:
         load(f"{header}\nu,1,p,2\nv,NA,q,3\nu,4,q,6\nv,7,p,1\n")
-    message = str(refusal.value)
-    dropping, keeping = re.search(r"out with (.*), or make .*? with (.*?) \(in", message).groups()
-    assert "--missing drop" in message
+    message, printed = str(refusal.value), command("approximate", "table.csv")[1]
+    dropping, keeping = re.search(r"out with (.*), or make .*? with (.*)\.", printed).groups()
     for flags, width in ((dropping, 2), (keeping, 6)):
-        words = ["approximate", "table.csv", "--rank", "1", "--missing", "drop", "--json"]
+        words = ["approximate", "table.csv", "--rank", "1", "--json"]
         assert run(shlex.join([*words, *shlex.split(flags)]))["shape"] == [3, width]
-    names = ast.literal_eval(re.search(r"drop=(\[.*?\]) or", message)[1])
+    names = ast.literal_eval(re.search(r"drop=(\[.*?\]), missing", message)[1])
     assert sla.as_matrix("table.csv", drop=names, missing="drop").shape == (3, 2)
 
 
@@ -227,7 +226,7 @@ def test_words_among_numbers_are_no_labels():
 
 def test_a_repeat_far_down_the_first_column_is_seen():
     text = "name,a\n" + "".join(f"n{i % 250},{i}.5\n" for i in range(300))
-    with pytest.raises(sla.InputError, match=r"repeats.*--categorical name.*--row-labels"):
+    with pytest.raises(sla.InputError, match=r"repeats.*categorical=\['name'\].*row_labels"):
         load(text)
     assert load(text, row_labels=True).shape == load(text, columns="a").shape == (300, 1)
     assert load(text, categorical="name").shape == (300, 251)
@@ -265,7 +264,7 @@ def test_empty_rows_never_put_a_and_b_out_of_step(run):
     Path("X.csv").write_text("a,b\n1.0,0.0\n,\n0.0,1.0\n1.0,1.0\n2.0,1.0\n1.0,3.0\n")
     Path("Y.csv").write_text("u,v\n1.0,0.0\n4.0,2.0\n0.0,1.0\n1.0,1.0\n,\n1.0,3.0\n")
     with (
-        pytest.warns(sla.InputWarning, match="--missing drop"),
+        pytest.warns(sla.InputWarning, match='missing="drop"'),
         pytest.raises(sla.InputError, match=r"Row 2 .* empty in A, and not in b"),
     ):
         sla.lstsq("X.csv", "Y.csv")
@@ -359,10 +358,12 @@ def test_parquet_s_rows_in_another_order_are_refused(index):
             sla.lstsq("A.pq", b)
 
 
-def test_a_lag_is_taken_and_gaps_closed_apart_are_not():
+def test_a_lag_is_taken_only_without_its_labels():
     a = pd.Series([1.0, 2, 4, 8, 16])
-    assert_allclose(sla.lstsq(a[:-1].to_frame(), a[1:]).x, [2])
-    with pytest.raises(sla.InputError, match="different orders"):
+    assert_allclose(sla.lstsq(a[:-1].to_frame(), a[1:].to_numpy()).x, [2])
+    with pytest.raises(sla.InputError, match=r"different row labels.*plain array"):
+        sla.lstsq(a[:-1].to_frame(), a[1:])
+    with pytest.raises(sla.InputError, match="different row labels"):
         sla.lstsq(a.drop(1).to_frame(), a.drop(3))
 
 

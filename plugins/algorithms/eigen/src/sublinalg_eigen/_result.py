@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from sublinalg import InputError, Report
+from sublinalg import InputError, Report, storage
 from sublinalg.protocols import Array
-from sublinalg.results import Result
+from sublinalg.results import Result, labels_from_json, labels_to_json
 
 
+@storage.keep_old_fields()
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Eigenpairs(Result):
     """`A @ vectors` is near `vectors * values`. The leading pair comes first."""
@@ -26,6 +27,8 @@ class Eigenpairs(Result):
     """The length of `A v - value v` for each pair, unless entries were skipped. A vector is off by
     an angle of at most that over the distance to the nearest other eigenvalue."""
     report: Report
+    row_labels: tuple[Any, ...] | None = None
+    """Those of the matrix, if it had any."""
 
     def __attrs_post_init__(self) -> None:
         shapes = {self.vectors.shape[1:], self.values.shape, np.shape(self._per_pair())}
@@ -43,11 +46,24 @@ class Eigenpairs(Result):
         return len(self.vectors), len(self.vectors)
 
     def table(self, name: str) -> dict[str, Array]:
-        """The "vectors" by columns: the indices, and then v1 and so on."""
+        """The "vectors" by columns: the labels or indices, and then v1 and so on."""
         if name not in self.tables:
             raise InputError(f"There is no table {name!r}. Ask for 'vectors'.")
         columns = {f"v{k}": vector for k, vector in enumerate(self.vectors.T, 1)}
-        return {"row": np.arange(len(self.vectors)), **columns}
+        labels = self.row_labels
+        rows = np.arange(len(self.vectors)) if labels is None else np.fromiter(labels, object)
+        return {"row": rows, **columns}
+
+    def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        header, arrays = Result.to_saved(attrs.evolve(self, row_labels=None))
+        return header | {"row_labels": labels_to_json(self.row_labels)}, arrays
+
+    @classmethod
+    def from_saved(
+        cls, header: Mapping[str, Any], arrays: Mapping[str, Array], report: Any
+    ) -> Result:
+        labels = labels_from_json(header.get("row_labels"), len(arrays["vectors"]))
+        return super().from_saved({**header, "row_labels": labels}, arrays, report)
 
     def summary(self) -> dict[str, Any]:
         found = {"shape": list(self.shape), "dtype": str(self.vectors.dtype), "rank": self.rank}

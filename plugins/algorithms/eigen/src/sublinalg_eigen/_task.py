@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, Unpack, cast
 
 import attrs
 import numpy as np
 
 from sublinalg import InputError, options, registry
 from sublinalg.protocols import Array, ErrorEstimate, default_value_tol
-from sublinalg.tasks import Approximate, Argument, Check, Task
+from sublinalg.results import label_objects
+from sublinalg.tasks import Approximate, Argument, Check, TableOptions, Task
 from sublinalg_eigen._result import Eigenpairs
 from sublinalg_eigen._search import Attempt, Search
 from sublinalg_eigen._symmetry import require_hermitian
@@ -28,6 +29,7 @@ def eigh(
     check: Any = "auto",
     rng: Any = None,
     memory: int | str | None = None,
+    **reading: Unpack[TableOptions],
 ) -> Eigenpairs:
     """The leading eigenpairs of a real symmetric or complex Hermitian matrix, definite or not.
 
@@ -51,6 +53,7 @@ def eigh(
         check: Likewise.
         rng: Likewise.
         memory: Likewise.
+        **reading: The options of `as_matrix`.
 
     Raises:
         InputError: The matrix is not Hermitian. Under a sampled check, only a few rows and the
@@ -60,7 +63,9 @@ def eigh(
         AccuracyWarning: `tol` or `value_tol` was missed.
     """
     goal = {"rank": rank, "tol": tol, "value_tol": value_tol, "algorithm": algorithm}
-    result = FindEigenpairs.run(A, which=which, check=check, rng=rng, memory=memory, **goal)
+    result = FindEigenpairs.run(
+        A, which=which, check=check, rng=rng, memory=memory, **goal, **reading
+    )
     return cast(Eigenpairs, result)
 
 
@@ -156,5 +161,9 @@ class FindEigenpairs(Task):
     def finish(self, answer: _Answer, report: Any) -> Eigenpairs:
         values = answer.found.pairs.values.astype(answer.vectors.real.dtype)
         return Eigenpairs(
-            values=values, vectors=answer.vectors, residuals=answer.residuals, report=report
+            values=values,
+            vectors=answer.vectors,
+            residuals=answer.residuals,
+            report=report,
+            row_labels=label_objects(self._input.row_labels),
         )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Unpack, cast
 
 import attrs
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from sublinalg import InputError, Matrix, as_matrix, linalg, memory_limit, options, threads
 from sublinalg.protocols import Array
 from sublinalg.sources import Blocks
-from sublinalg.tasks import Argument, Check, Task
+from sublinalg.tasks import Argument, Check, TableOptions, Task
 from sublinalg_multipole._form import BAND_ENTRIES, Form, arranged
 from sublinalg_multipole._nesting import Nesting, Tolerance
 from sublinalg_multipole._result import Layout, Multipole
@@ -37,6 +37,7 @@ def multipole(
     check: Any = "auto",
     rng: Any = None,
     memory: int | str | None = None,
+    **reading: Unpack[TableOptions],
 ) -> Multipole:
     """A matrix of a kernel between points, in a form that multiplies in O(n) work.
 
@@ -63,12 +64,15 @@ def multipole(
         memory: A bound on the peak. Blocks are stored while it allows, and otherwise computed in
             each product. By default half of the machine's memory; but a compiled kernel, which is
             quicker to compute than to fetch, is then stored only if it all fits in 256 MiB.
+        **reading: The options of `as_matrix`.
 
     Warns:
         AccuracyWarning: The check saw an error above `tol`.
     """
     goal = {"tol": tol, "points": points, "col_points": col_points, "skeletons": skeletons}
-    return cast(Multipole, BuildMultipole.run(A, check=check, rng=rng, memory=memory, **goal))
+    return cast(
+        Multipole, BuildMultipole.run(A, check=check, rng=rng, memory=memory, **goal, **reading)
+    )
 
 
 class BuildMultipole(Task):
@@ -94,7 +98,7 @@ class BuildMultipole(Task):
         super().prepare(A)
         if not self.matrix.traits.cheap_entries:
             raise InputError("multipole reads entries, and an operator has none. Give a function.")
-        self._points = _points_of(self.matrix, self.given["points"], self.given["col_points"])
+        self._points = _points_of(self.matrix, self.beside("points"), self.given["col_points"])
         self._budget = memory_limit() if self.memory is None else self.memory
         self._fixed = _BYTES_A_POINT * max(self.matrix.shape) + self._working_bytes(BAND_ENTRIES)
         if self._budget < 1.5 * self._fixed:

@@ -60,8 +60,8 @@ class Present:
             raise InputError(
                 f"{count:,} {'entries are' if count > 1 else 'entry is'} missing outside the rows "
                 f"and columns that are wholly missing, first in row {row} and most in column "
-                f"{name}. Fill them in, or leave their rows out with --missing drop (in Python, "
-                'as_matrix(..., missing="drop")).'
+                f"{name}. Fill them in, or leave their rows out with "
+                'missing="drop".'
             )
         return Present(rows, cols)
 

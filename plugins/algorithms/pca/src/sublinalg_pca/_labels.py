@@ -6,22 +6,35 @@ from collections.abc import Mapping
 import numpy as np
 
 from sublinalg.protocols import Array
+from sublinalg.results import labels_from_json, labels_to_json
+
+
+def _as_bytes(data: object) -> Array:
+    return np.frombuffer(json.dumps(data).encode(), np.uint8)
 
 
 def packed(name: str, labels: Array | None) -> dict[str, Array]:
-    """Numbers, text and records stay as they are. Other objects become text."""
+    """Numbers, dates, text and records stay as they are. The layout of an index goes beside."""
     if labels is None:
         return {}
-    if not labels.dtype.hasobject:
-        return {name: labels}
-    plain = [x if type(x) in (str, int, float) else str(x) for x in labels.tolist()]
-    return {f"{name}_json": np.frombuffer(json.dumps(plain).encode(), np.uint8)}
+    layout = dict(labels.dtype.metadata or {}).get("index")
+    arrays = {f"{name}_index": _as_bytes(layout)} if layout else {}
+    if labels.dtype.hasobject:
+        return arrays | {f"{name}_json": _as_bytes(labels_to_json(labels.tolist()))}
+    return arrays | {
+        name: labels.view(labels.dtype.descr if labels.dtype.names else labels.dtype.str)
+    }
 
 
 def unpacked(name: str, arrays: Mapping[str, Array]) -> Array | None:
-    if f"{name}_json" not in arrays:
-        return arrays.get(name)
-    labels = json.loads(arrays[f"{name}_json"].tobytes())
-    if not isinstance(labels, list) or {*map(type, labels)} - {str, int, float}:
-        raise ValueError(f"its {name} are no list of labels")
-    return np.array(labels, object)
+    labels = arrays.get(name)
+    if f"{name}_json" in arrays:
+        labels = np.fromiter(
+            labels_from_json(json.loads(arrays[f"{name}_json"].tobytes())) or (), object
+        )
+    if labels is None or f"{name}_index" not in arrays:
+        return labels
+    layout = json.loads(arrays[f"{name}_index"].tobytes())
+    if not (isinstance(layout, list) and all(isinstance(level, dict) for level in layout)):
+        raise ValueError(f"its {name} have no levels")
+    return labels.view(np.dtype(labels.dtype, metadata={"index": layout}))

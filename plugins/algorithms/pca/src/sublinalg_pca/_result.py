@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
 import attrs
 import numpy as np
 
-from sublinalg import InputError, Matrix, Report, options
+from sublinalg import InputError, Matrix, Report, options, storage
 from sublinalg.protocols import Array
-from sublinalg.results import Result
+from sublinalg.results import Result, label_text
+from sublinalg.tasks import TableOptions
+from sublinalg_columns import data_frame
 from sublinalg_pca._gaps import spread
 from sublinalg_pca._labels import packed, unpacked
 from sublinalg_pca._projection import scores_of
@@ -35,6 +37,7 @@ class ComponentsReport(Report):
     """If the means and the total variance are estimates, about their relative error."""
 
 
+@storage.keep_old_fields()
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class PrincipalComponents(Result):
     """`A` is near `scores @ components * scale + mean`. For m rows, n columns and k components.
@@ -64,6 +67,7 @@ class PrincipalComponents(Result):
     row_labels: Array | None = None
     col_labels: Array | None = None
     report: ComponentsReport
+    _indicators: tuple[int, ...] = ()
 
     def __attrs_post_init__(self) -> None:
         count, sample = self.explained_variance.shape, self.mean.shape
@@ -91,11 +95,14 @@ class PrincipalComponents(Result):
         """That of the data, as a matrix."""
         return len(self.scores), self.mean.size
 
-    def transform(self, X: object) -> Array:
-        """The scores of further samples, in one pass. Named columns are matched by their names."""
+    def transform(self, X: object, **reading: Unpack[TableOptions]) -> Array:
+        """The scores of further samples, in one pass. `reading` has the options of `as_matrix`.
+
+        Labelled columns and categories are matched by their labels, and others are ignored.
+        """
         mean, scale = self.mean.reshape(-1), self.scale.reshape(-1)
         components = np.asarray(self.components).reshape(self.rank, -1)
-        return scores_of(X, components, mean, scale, self.col_labels)
+        return scores_of(X, components, mean, scale, self.col_labels, self._indicators, reading)
 
     def inverse_transform(self, scores: Any) -> Array:
         """The samples that have these scores, in a dense array."""
@@ -123,12 +130,7 @@ class PrincipalComponents(Result):
 
     def frame(self, name: str) -> Any:
         """The "scores" or "loadings" as a pandas data frame, with the labels as its index."""
-        import pandas
-
-        columns = self.table(name)
-        labels = columns.pop(next(iter(columns)))
-        index = pandas.Index(labels.tolist() if labels.dtype.kind in "OV" else labels)
-        return pandas.DataFrame(columns, index)
+        return data_frame(self.table(name))
 
     def summary(self) -> dict[str, Any]:
         """`strongest` has, for each component, pairs of a column and its weight."""
@@ -182,7 +184,7 @@ class PrincipalComponents(Result):
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         for name in _LABELS:
             arrays |= packed(name, getattr(self, name))
-        return {"total_variance": self.total_variance}, arrays
+        return {"total_variance": self.total_variance, "indicators": self._indicators}, arrays
 
     @classmethod
     def from_saved(
@@ -190,6 +192,7 @@ class PrincipalComponents(Result):
     ) -> "PrincipalComponents":
         fields: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
         fields |= {name: unpacked(name, arrays) for name in _LABELS}
+        fields["indicators"] = tuple(map(int, header.get("indicators", ())))
         return cls(**fields, total_variance=header["total_variance"], report=report)
 
     def __repr__(self) -> str:
@@ -207,7 +210,7 @@ class PrincipalComponents(Result):
 
     def _name(self, col: int) -> str:
         if self.col_labels is not None:
-            return str(self.col_labels[col])
+            return label_text(self.col_labels[col])
         place = tuple(map(int, np.unravel_index(col, self.mean.shape)))
         return str(place if len(place) > 1 else col)
 
@@ -226,4 +229,6 @@ def in_layout_of(matrix: Matrix, **fields: Any) -> PrincipalComponents:
     if shape and fields["mean"].size == math.prod(shape) and (kept is None or cols is None):
         fields["components"] = fields["components"].reshape(-1, *shape)
         fields |= {key: fields[key].reshape(shape) for key in ("mean", "scale")}
+    if reading.indicators is not None:
+        fields["indicators"] = tuple(reading.indicators.tolist())
     return PrincipalComponents(**fields, row_labels=rows, col_labels=cols)

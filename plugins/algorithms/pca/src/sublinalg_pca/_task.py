@@ -4,7 +4,7 @@ import contextlib
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Unpack, cast
 
 import attrs
 import numpy as np
@@ -12,8 +12,9 @@ import scipy.linalg
 
 from sublinalg import InputError, LowRank, Matrix, linalg, options, passes, registry
 from sublinalg.protocols import Array, ErrorEstimate
-from sublinalg.tasks import Approximate, Argument, Check, Solved, Task, solve_low_rank
+from sublinalg.tasks import Approximate, Argument, Check, Solved, TableOptions, Task, solve_low_rank
 from sublinalg_columns import moments_of
+from sublinalg_pca._costly import costly_spreads
 from sublinalg_pca._gaps import Present, spread, with_gaps
 from sublinalg_pca._result import PrincipalComponents, in_layout_of
 from sublinalg_pca._spreads import Spreads, modelled_spreads, operator_spreads, probed_norm
@@ -40,6 +41,7 @@ def pca(
     check: Any = "auto",
     rng: Any = None,
     memory: int | str | None = None,
+    **reading: Unpack[TableOptions],
 ) -> PrincipalComponents:
     """The principal components of the rows of `A`: the SVD of `(A - mean) / scale`.
 
@@ -63,6 +65,7 @@ def pca(
         check: Likewise. "auto" is the full check for all but a large function.
         rng: Likewise.
         memory: Likewise.
+        **reading: The options of `as_matrix`.
 
     Raises:
         InputError: Entries are missing in rows and columns that have others.
@@ -73,7 +76,7 @@ def pca(
     """
     goal = {"rank": rank, "variance": variance, "value_tol": value_tol, "algorithm": algorithm}
     result = FindComponents.run(
-        A, center=center, scale=scale, check=check, rng=rng, memory=memory, **goal
+        A, center=center, scale=scale, check=check, rng=rng, memory=memory, **goal, **reading
     )
     return cast(PrincipalComponents, result)
 
@@ -239,6 +242,8 @@ class FindComponents(Task):
         each, rank = self.given["scale"], self.given["rank"] or _FIRST_RANK
         if data.traits.cheap_products and data.nonzeros() is None:
             return operator_spreads(data, each=each)
+        if data.ledger and not thorough:
+            return costly_spreads(data, rank, each=each, rng=rng)
         if thorough or not data.traits.computed:
             return Spreads.of(moments_of(data))
         return modelled_spreads(data, rank, each=each, memory=self.memory, rng=rng)

@@ -16,6 +16,12 @@ _LEAST_WITHOUT_BLAS = 2**20  # entries that repay waking the threads
 _FEWEST_VECTORS, _MOST_DENSE_VECTORS = 4, 24
 
 
+def _is_compiling() -> bool:
+    from sublinalg_products._simd import is_compiling
+
+    return is_compiling()
+
+
 def _suits(a: Any, x: Array) -> bool:
     return bool(a.dtype.kind == x.dtype.kind == "f" and x.shape[1] >= _FEWEST_VECTORS)
 
@@ -29,7 +35,7 @@ def sublinalg_multiply(a: Any, x: Array, entries: int) -> Array | None:
             return None
         from sublinalg_products import _sparse
 
-        return _sparse.multiply(a, x)
+        return _sparse.multiply(a, x) if _is_compiling() else None
     readable = a.flags.forc and a.flags.aligned and a.dtype == x.dtype
     if _blas.is_held():
         faster = entries >= _LEAST_WITHOUT_BLAS
@@ -39,7 +45,7 @@ def sublinalg_multiply(a: Any, x: Array, entries: int) -> Array | None:
         return None
     from sublinalg_products import _dense
 
-    return _dense.multiply(a, x)
+    return _dense.multiply(a, x) if _is_compiling() else None
 
 
 @sla.hooks.hookimpl(trylast=True)
@@ -48,7 +54,7 @@ def sublinalg_multiply_gram(a: Any, x: Array) -> Array | None:
         return None
     from sublinalg_products import _sparse
 
-    return _sparse.multiply_gram(a, x)
+    return _sparse.multiply_gram(a, x) if _is_compiling() else None
 
 
 @sla.hooks.hookimpl(trylast=True)

@@ -88,3 +88,8 @@ class Vectors:
 
     def _vector_at(self, array: int, *index: Any) -> Any:
         return self._builder.bitcast(self._address(array, *index), self._vector.as_pointer())
+
+
+def is_compiling() -> bool:
+    """False under NUMBA_DISABLE_JIT. Vector instructions have no form that Python could run."""
+    return not numba.config.DISABLE_JIT

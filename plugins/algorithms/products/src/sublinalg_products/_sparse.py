@@ -12,9 +12,9 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from sublinalg import storage, threads
+from sublinalg import linalg, storage, threads
 from sublinalg.protocols import Array
-from sublinalg_products._simd import Vectors, aligned_zeros, compiled
+from sublinalg_products._simd import Vectors, aligned_zeros, compiled, is_compiling
 
 _LANES = 16  # in single precision, a row of the operand is one cache line
 _ALL_LANES = (0,) * _LANES
@@ -40,9 +40,10 @@ def _row_product(*, transposed: bool) -> Any:
             count, zero = context.make_array(cols)(context, builder, columns).nitems, first.type(0)
             major = code.variable(code.load(4, place, zero) if transposed else None)
             with cgutils.for_range(builder, end, start=first) as loop:
-                ahead = builder.add(loop.index, first.type(_AHEAD))
-                ahead = builder.select(builder.icmp_signed("<", ahead, count), ahead, zero)
-                code.prefetch(3, code.item(1, ahead, to=numba.intp), zero)
+                if len(lanes) == _LANES:  # a narrower operand stays in cache
+                    ahead = builder.add(loop.index, first.type(_AHEAD))
+                    ahead = builder.select(builder.icmp_signed("<", ahead, count), ahead, zero)
+                    code.prefetch(3, code.item(1, ahead, to=numba.intp), zero)
                 entry, col = code.repeated(0, loop.index), code.item(1, loop.index, to=numba.intp)
                 if transposed:
                     total = code.plus_product(code.load(3, col, zero), entry, builder.load(major))
@@ -219,6 +220,9 @@ def multiply_gram(a: Any, x: Array) -> Array:
 
 
 def gram_and_norms(a: Any, x: Array, runs: Sequence[slice], lanes: int) -> tuple[Array, Array]:
+    if not is_compiling():
+        image = a @ x
+        return (a.T @ image.conj()).conj(), linalg.column_norms(image)
     rows, out, squares = _Rows(a), np.empty(x.shape, x.dtype, order="F"), []
     for padded, place in _padded(x, out, lanes):
         product, sums = rows.gram(padded, runs)

@@ -87,7 +87,7 @@ class ArrayBackend:
         )
 
     def missing_counts(self) -> tuple[Array, Array]:
-        gaps = dask.array.isnan(dask.array.ma.filled(self._grid.array.astype(self.dtype), np.nan))
+        gaps = self._grid.array.map_blocks(_gaps, meta=np.zeros((0, 0), bool))
         self._folded_bytes += self._grid.array.nbytes
         in_rows, in_cols = dask.array.compute(gaps.sum(axis=1), gaps.sum(axis=0))
         return in_rows, in_cols
@@ -194,3 +194,9 @@ def _beside(plan: Plan, grid: Grid, data: sla.Matrix | Array) -> list[Any]:
     heights = tuple(grid.sizes(0).tolist())
     other._folded_bytes += other._grid.array.nbytes
     return _bands_of(plan, Grid(other._grid.array.rechunk((heights, -1), method="tasks"), "b"))
+
+
+def _gaps(chunk: Any) -> Array:
+    """Where a dense, masked or sparse chunk has nothing."""
+    values = chunk.todense() if hasattr(chunk, "todense") else chunk
+    return np.asarray(np.isnan(np.asarray(values)) | np.ma.getmaskarray(values))

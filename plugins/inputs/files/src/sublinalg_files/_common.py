@@ -112,11 +112,12 @@ def choose(shapes: Mapping[str, tuple[int, ...]], variable: str | None, others: 
     names = [
         f"{quoted(name)} ({' x '.join(map(str, shapes[name]))})" for name in sorted(shapes)[:LISTED]
     ]
-    listing = ", ".join(names) + (f" and {len(shapes) - LISTED} more" * (len(shapes) > LISTED))
+    listing = ", ".join(names) + (
+        f" and {len(shapes) - LISTED} more" if len(shapes) > LISTED else ""
+    )
     if variable is None:
         fault = (
-            f"It holds {len(shapes)} arrays: {listing}. Name one with --variable, or with "
-            "as_matrix(path, variable=...)."
+            f"It holds {len(shapes)} arrays: {listing}. Name one, as in variable={min(shapes)!r}."
         )
     else:
         fault = f"It has no numeric array {quoted(variable)}. Name one of these: {listing}."

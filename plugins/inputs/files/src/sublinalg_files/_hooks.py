@@ -9,7 +9,11 @@ from sublinalg_files import _foreign_arrays, _open_stores
 
 
 @hookimpl(trylast=True)
-def sublinalg_open_matrix(source: object, options: ReadOptions) -> Matrix | None:
+def sublinalg_open_matrix(
+    source: object, variable: str | None, options: ReadOptions
+) -> Matrix | None:
+    if variable is not None:
+        return _open_stores.member_of(source, variable)
     pandas = sys.modules.get("pandas")
     if pandas is not None and isinstance(source, pandas.DataFrame | pandas.Series):
         from sublinalg_files._tables._pandas import from_pandas

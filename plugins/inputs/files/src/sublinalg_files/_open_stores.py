@@ -5,7 +5,11 @@ Every run loads this. An object can only be of a library that is imported, so no
 
 import importlib
 import sys
+from collections.abc import Mapping
 from typing import Any
+
+import attrs
+import numpy as np
 
 from sublinalg import InputError, Matrix, as_matrix
 
@@ -34,17 +38,54 @@ def matrix_of(source: object) -> Matrix | None:
             matrix: Matrix = getattr(_module(module), function)(source)
             return matrix
     if _is_a(source, "anndata", "AnnData"):
-        return _of_anndata(source)
+        return _of_anndata(source, "X")
     if any(_is_a(source, "anndata.abc", kind) for kind in ("CSRDataset", "CSCDataset")):
         return _of_group(getattr(source, "group", None))
     return _of_group(source) if any(_is_a(source, *kind) for kind in _GROUPS) else None
 
 
-def _of_anndata(data: Any) -> Matrix:
-    if (entries := data.X) is None:
-        raise InputError("The AnnData has no X. Pass one of its layers, or an array of obsm.")
-    rows, cols = data.obs_names.to_numpy(), data.var_names.to_numpy()
-    return as_matrix(entries).with_metadata(row_labels=rows, col_labels=cols)
+def member_of(source: Any, variable: str) -> Matrix | None:
+    """The array of this name in an open store, as its path and that name would give it."""
+    if _is_a(source, "anndata", "AnnData"):
+        matrix = _of_anndata(source, variable.strip("/"))
+    elif isinstance(source, Mapping) or any(_is_a(source, *kind) for kind in _GROUPS):
+        try:
+            member = source[variable]
+        except LookupError:
+            known = ", ".join(map(repr, list(getattr(source, "variables", source))[:30]))
+            raise InputError(f"There is no array {variable!r}. Name one of {known}.") from None
+        matrix = _as_matrix(member)
+    else:
+        return None
+    return matrix.with_metadata(
+        reading=attrs.evolve(matrix.reading, variable=variable, is_table=False)
+    )
+
+
+def _as_matrix(member: Any) -> Matrix:
+    is_vector = isinstance(member, np.ndarray) and member.ndim == 1
+    return as_matrix(member[:, None] if is_vector else member, missing="keep")
+
+
+def _at(data: Any, path: str) -> Any:
+    """`data.layers["counts"]` for "layers/counts"; None if there is none."""
+    first, _, rest = path.partition("/")
+    member = getattr(data, first, None)
+    if member is None or not rest:
+        return member
+    return _at(member, rest) if first == "raw" else member.get(rest)
+
+
+def _of_anndata(data: Any, path: str) -> Matrix:
+    tables = _module("_anndata").label_tables(path)
+    entries = _at(data, path) if tables and not path.startswith(("X/", "raw/X/")) else None
+    if entries is None or isinstance(entries, Mapping):
+        raise InputError(
+            f"The AnnData has no {path}. Give a `variable` that it has, such as a layer or an "
+            "array of obsm."
+        )
+    labels = [_at(data, f"{table}_names").to_numpy() for table in tables] + [None]
+    return _as_matrix(entries).with_metadata(row_labels=labels[0], col_labels=labels[1])
 
 
 def _of_group(group: Any) -> Matrix:
@@ -57,7 +98,7 @@ def _of_group(group: Any) -> Matrix:
         raise InputError("The file of the group is closed. Keep it open while in use.")
     if sparse_shape(getattr(group, "attrs", {})) is None:
         raise InputError(
-            f'A {type(group).__name__} holds arrays by name. Pass one of them, as in data["name"].'
+            f"A {type(group).__name__} holds arrays by name. Pass one of them, or its `variable`."
         )
     with damage("a sparse matrix", "The group"):
         return sparse_group(group.attrs, lambda part: _module(reader).stored(group[part]))

@@ -16,9 +16,13 @@ class _TableFormat(_Format):
         return self.open_table(path, variable, ReadOptions())
 
     def open_table(self, path: Path, variable: str | None, options: ReadOptions) -> Matrix:
-        self._require_usable(path)
+        return self.open_tables([path], variable, options)
+
+    def open_tables(self, paths: list[Path], variable: str | None, options: ReadOptions) -> Matrix:
+        for path in paths:
+            self._require_usable(path)
         reader = importlib.import_module(f"sublinalg_files.{self._READER}")
-        matrix: Matrix = reader.read(path, variable, options)
+        matrix: Matrix = reader.read(paths, variable, options)
         return matrix
 
 
@@ -61,7 +65,7 @@ class Csv(_TableFormat):
         self._require_usable(path)
         # Compression or an encoding hides the first line by which these two are known.
         member = variable if _is_zip(path) else None
-        with contextlib.closing(blocks(path, member)) as text:
+        with contextlib.closing(blocks(path, member, options.encoding)) as text:
             head = next(text, (0, ""))[1][: 2**13]
         if is_matrix_market(head):
             return MatrixMarket().open(path, variable)

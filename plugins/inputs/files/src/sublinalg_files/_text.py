@@ -25,6 +25,7 @@ _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
+_ALL_MARKS = (codecs.BOM_UTF8, *_MARKS[0][0], *_MARKS[1][0])
 _PACKED = re.compile(rb"(\x1f\x8b)|(BZh[1-9]1AY&SY)|(\xfd7zXZ\0)|(PK\x03\x04)")
 _UNDECODED = re.compile("[\0\udc80-\udcff]")
 
@@ -60,22 +61,28 @@ def _unpacked(raw: Any, member: str | None, stack: contextlib.ExitStack) -> Any:
     return stack.enter_context(opener(raw))
 
 
-def blocks(path: Path, member: str | None = None) -> Generator[tuple[int, str], None, None]:
+def blocks(
+    path: Path, member: str | None = None, encoding: str | None = None
+) -> Generator[tuple[int, str], None, None]:
     """Runs of whole lines that end in "\\n", each with the number of its first line.
 
-    Bytes that are not UTF-8 come through as surrogates; see `require_decoded`. `member` names
-    a file of a zip archive that has several.
+    Bytes that are not of the encoding come through as surrogates; see `require_decoded`. `member`
+    names a file of a zip archive that has several.
     """
     with path.open("rb") as raw, contextlib.ExitStack() as stack:
         file = _unpacked(raw, member, stack)
         line, count, size = 1, 0, path.stat().st_size
         try:
-            encoding = _encoding(file.peek(512)[:512])
-            errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
-            text = stack.enter_context(io.TextIOWrapper(file, encoding, errors))
+            name = _encoding(file.peek(512)[:512])
+            if encoding and not file.peek(4).startswith(_ALL_MARKS):  # a mark is never wrong
+                name = encoding
+            is_wide = codecs.lookup(name).name.startswith(("utf-16", "utf-32"))
+            errors = "strict" if is_wide else "surrogateescape"
+            text = stack.enter_context(io.TextIOWrapper(file, name, errors))
             while block := text.read(_BLOCK):
-                rest = text.readline(_LONGEST_LINE)
-                if len(rest) == _LONGEST_LINE:
+                room = _LONGEST_LINE - (len(block) - 1 - block.rfind("\n"))
+                rest = text.readline(room + 1)
+                if len(rest.rstrip("\n")) > room:
                     raise InputError("A line has over 2^26 characters. Save the matrix as .npy.")
                 block += rest
                 if not block.endswith("\n"):
@@ -84,13 +91,17 @@ def blocks(path: Path, member: str | None = None) -> Generator[tuple[int, str], 
                 line, count = line + line_count(block), count + 1
                 if count % _BLOCKS_PER_EVENT == 0:
                     hooks.notify(hooks.Progress(stage="loading", fraction=raw.tell() / size))
+        except UnicodeError as error:
+            raise InputError(
+                f"It is damaged, cut short or not in {name} ({error}). Copy it again, or give its "
+                "`encoding`."
+            ) from error
         except (
             EOFError,
             OSError,
             zlib.error,
             lzma.LZMAError,
             zipfile.BadZipFile,
-            UnicodeError,
         ) as error:
             raise InputError(f"It is damaged or cut short ({error}). Copy it again.") from error
 
@@ -101,13 +112,19 @@ def line_count(block: str) -> int:
     return int(np.count_nonzero(data == ord("\n")))
 
 
-def require_decoded(block: str, first_line: int) -> None:
+def require_decoded(block: str, first_line: int, encoding: str | None = None) -> None:
     if (block.isascii() and "\0" not in block) or not (found := _UNDECODED.search(block)):
         return
     line = first_line + block.count("\n", 0, found.start())
     if found[0] == "\0":
         raise InputError(f"Line {line} holds binary data, not text. Export the table as CSV.")
+    fault = (
+        f"Line {line} has the byte {ord(found[0]) - 0xDC00:#x}, which is not {encoding or 'UTF-8'}."
+    )
+    if encoding:
+        raise InputError(f"{fault} Give another `encoding`, or save it as UTF-8.")
+    page = "latin-1" if re.search("[\udc81\udc8d\udc8f\udc90\udc9d]", block) else "cp1252"
     raise InputError(
-        f"Line {line} has the byte {ord(found[0]) - 0xDC00:#x}, which is not UTF-8, and the file "
-        "does not say which code page it is in. Save it as UTF-8."
+        f'{fault} Name its code page, such as encoding="{page}" for Western Europe, or save it as '
+        "UTF-8."
     )

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import sublinalg as sla
-from sublinalg_cli import _display, _plugins, _tasks
+from sublinalg_cli import _display, _flags, _plugins, _tasks
 
 _MISSED, _BAD_INPUT, _CRASH = 1, 2, 3  # exit statuses
 
@@ -64,24 +64,40 @@ def _build(wanted: str = "") -> typer.Typer:
     return app
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _display.complain("warning", message)
+def _flags_of(command: str) -> dict[str, str]:
+    """For each option that this command has a flag for, the flag's name."""
+    if command not in sla.registry.tasks.names():
+        return _flags.TABLE_FLAGS if command == "run" else {}
+    task: Any = sla.registry.tasks.get(command)
+    own = {key: argument.flag or key for key, argument in task.arguments.items()}
+    common = ["check", "memory"] if task.methods is None else ["check", "memory", task.method_key]
+    return _flags.TABLE_FLAGS | own | {key: key for key in common}
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command on `arguments`, by default the process's own, and exit."""
+    flags: dict[str, str] = {}
+
+    def complain(label: str, message: object) -> None:
+        _display.complain(label, _flags.with_flags(str(message), flags))
+
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        complain("warning", message)
+
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = show_warning
         warnings.simplefilter("always", sla.AccuracyWarning)
         warnings.simplefilter("default", sla.InputWarning)
         try:
             words = sys.argv[1:] if arguments is None else arguments
-            _build(*words[:1])(args=arguments, prog_name="sublinalg")
+            app = _build(*words[:1])
+            flags.update(_flags_of(words[0] if words else ""))
+            app(args=arguments, prog_name="sublinalg")
         except (sla.InputError, sla.PluginError, OSError) as error:
-            _display.complain("error", error)
+            complain("error", error)
             sys.exit(_BAD_INPUT)
         except sla.AlgorithmFailure as error:
-            _display.complain("failure", error)
+            complain("failure", error)
             sys.exit(_MISSED)
         except MemoryError as error:
             _display.complain("error", f"Out of memory ({error}). Lower the size or --memory.")

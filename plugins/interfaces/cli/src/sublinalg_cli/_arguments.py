@@ -51,9 +51,12 @@ def check(text: str) -> str | dict[str, Any] | None:
 
 
 def is_stored(name: str) -> bool:
-    """Whether this names a file or a Zarr store. Any other folder does not hide an input."""
+    """Whether this names a file, or a folder of Zarr or Parquet. No other hides an input."""
     files = (name, *(f"{name}/{file}" for file in ("zarr.json", ".zarray", ".zgroup")))
-    return any(map(os.path.isfile, files))  # it never raises
+    if any(map(os.path.isfile, files)):  # it never raises
+        return True
+    markers = ("*.parquet", "*.pq", "*=*/**/*.parquet")
+    return os.path.isdir(name) and any(any(Path(name).glob(one)) for one in markers)  # noqa: PTH112
 
 
 def source(text: str) -> Path | dict[str, Any]:

@@ -13,7 +13,7 @@ import rich.progress
 from rich.cells import cell_len
 
 import sublinalg as sla
-from sublinalg.results import brief, facts_of
+from sublinalg.results import brief, facts_of, label_text
 
 _NAMED = 40  # rows of a table, or names in a list: about a screen
 _Lines: TypeAlias = dict[str, str | list[str]]
@@ -66,7 +66,7 @@ def _more(count: int) -> list[str]:
 
 def _coefficients(result: sla.Solution) -> list[str]:
     """A line for each named row of x."""
-    names = [plain(name) for name in (result.labels or ())[:_NAMED]]
+    names = [plain(label_text(name)) for name in (result.labels or ())[:_NAMED]]
     width = min(max(map(len, names), default=0), _NAMED)
     rows = result.x.reshape(len(result.x), -1)
     lines = [
@@ -104,11 +104,15 @@ def _fit_lines(report: sla.results.SolutionReport, verdict: str) -> _Lines:
     return lines
 
 
+def _target(report: sla.results.SolutionReport) -> str:
+    return f"column {(report.reading or {}).get('target', report.target)} of the source"
+
+
 def _solution_lines(result: sla.Solution, verdict: str) -> _Lines:
     report = result.report
     lines: _Lines = {"matrix": f"{result.shape[0]:,} x {result.shape[1]:,}, {result.x.dtype}"}
     if report.target is not None:
-        lines["b"] = f"column {report.target} of the source"
+        lines["b"] = _target(report)
     lines |= _fit_lines(report, verdict)
     lines["x"] = _coefficients(result) or brief(result.x.ravel("F").tolist())
     if result.labels is not None or report.target is not None:
@@ -120,7 +124,7 @@ def _model_lines(found: dict[str, Any], report: sla.results.SolutionReport, verd
     """Under a regression's table of coefficients."""
     lines: _Lines = {"matrix": "{:,} x {:,}".format(*found["shape"])}
     if report.target is not None:
-        lines["y"] = f"column {report.target} of the source"
+        lines["y"] = _target(report)
     lines["R squared"] = brief(found["r_squared"])
     if (freedom := found.get("degrees_of_freedom")) is None:
         lines["standard errors"] = "not computed; give --standard-errors"
@@ -214,6 +218,8 @@ def _reading_lines(reading: dict[str, Any]) -> _Lines:
         lines["its shape"] = (
             " x ".join(map(str, reading["shape"])) + ", as the first axis by the rest"
         )
+    if "time_axis" in reading:
+        lines["time"] = f"axis {reading['time_axis']}, moved to the front to give the rows"
     if "header" in reading:
         lines["header"] = f"line {reading['header_line']}" if reading["header"] else "none"
     if "header" in reading or "label_column" in reading:

@@ -12,6 +12,7 @@ import numpy as np
 
 import sublinalg as sla
 from sublinalg.protocols import Array
+from sublinalg.results import label_text
 from sublinalg_cli._display import plain
 
 _Columns: TypeAlias = Mapping[str, Array]
@@ -50,7 +51,9 @@ def _as_parquet(columns: _Columns, file: BinaryIO) -> None:
     def column(values: Array) -> Any:
         if values.dtype.kind in "biuf":
             return np.ascontiguousarray(values)
-        return [str(x).encode(errors="backslashreplace").decode() for x in values]
+        if values.dtype.kind == "M":
+            return values.astype(values.dtype.str)
+        return [label_text(x).encode(errors="backslashreplace").decode() for x in values]
 
     pyarrow.parquet.write_table(pyarrow.table({k: column(v) for k, v in columns.items()}), file)
 
@@ -77,6 +80,6 @@ def _numbers(values: Array) -> list[str]:
 
 def _inert(label: object) -> str:
     """Text that no spreadsheet takes for a formula."""
-    text = plain(label)
+    text = plain(label if isinstance(label, str) else label_text(label))
     is_formula = text.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{text}" if is_formula and not isinstance(label, int | float) else text

@@ -13,10 +13,11 @@ import sublinalg as sla
 from sublinalg_cli import _arguments, _display, _tables
 
 _Source = Annotated[
-    str,
+    list[str],
     typer.Argument(
         metavar="SOURCE",
-        help="A matrix file, or an input as name:key=value,... (gravity:n=100000).",
+        help="A matrix file, the files of one table, or an input as name:key=value,... "
+        "(gravity:n=100000).",
     ),
 ]
 _OtherSource = Annotated[
@@ -70,6 +71,17 @@ _READ_OPTIONS: dict[str, Any] = {
         str | None,
         typer.Option(metavar="drop", help="Leave out each row that has a missing entry."),
     ],
+    "missing_values": Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="Numbers and words that stand for a missing entry."),
+    ],
+    "skip_lines": Annotated[
+        int | None, typer.Option(metavar="N", help="The lines to pass over at the top of a table.")
+    ],
+    "comment": Annotated[
+        str | None, typer.Option(help="What starts a line of comment, such as %.")
+    ],
+    "encoding": Annotated[str | None, typer.Option(help="That of a text table, such as cp1252.")],
 }
 _Slogdet = Annotated[
     bool, typer.Option("--slogdet", help="Also factor it, and give the log determinant.")
@@ -84,7 +96,7 @@ def command(name: str) -> Callable[..., None]:
     """The command for a task, with a flag for each of its arguments."""
     task: Any = sla.registry.tasks.get(name)
 
-    def run_task(source: str, *, seed: int | None, check: str, **given: Any) -> None:
+    def run_task(source: list[str], *, seed: int | None, check: str, **given: Any) -> None:
         how = {
             key: given.pop(f"_{key}", False)
             for key in ("output", "plot", "scheduler", "as_json", "slogdet")
@@ -98,9 +110,8 @@ def command(name: str) -> Callable[..., None]:
                 given[key] = _FROM_TEXT[argument.type](given[key])
         if given.get(task.method_key) is not None:
             given[task.method_key] = _arguments.component(given[task.method_key])
-        stack = sla.Stack(
-            name, _arguments.source(source), check=_arguments.check(check), rng=seed, **given
-        )
+        data = _arguments.source(source[0]) if len(source) == 1 else source
+        stack = sla.Stack(name, data, check=_arguments.check(check), rng=seed, **given)
         _execute(stack, **how)
 
     _sign(run_task, _parameters(task))
@@ -210,7 +221,8 @@ def _execute(
     task: Any = sla.registry.tasks.get(settings["task"])
     data = (key for key, argument in task.arguments.items() if argument.type is sla.Matrix)
     named = (settings.get(key) for key in ("input", *data))
-    paths = (Path(source) for source in named if isinstance(source, str))
+    sources = (one for value in named for one in (value if isinstance(value, list) else [value]))
+    paths = (Path(source) for source in sources if isinstance(source, str))
     files_read += tuple(filter(Path.is_absolute, paths))  # the others are columns' names
     tables = tables or {}
     _arguments.check_outputs({"output": output, "plot": plot, **tables}, files_read)

@@ -1,6 +1,7 @@
 """From scikit-learn's arguments to sublinalg's."""
 
 import numbers
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ from attrs.validators import optional
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
-from sublinalg import InputError, options
+from sublinalg import InputError, InputWarning, options
 
 FLOATS = [np.float64, np.float32]  # anything else becomes the first
 _BATCH_ENTRIES = 2**20  # 8 MiB of temporaries
@@ -29,6 +30,19 @@ def require_no_mask(**arrays: object) -> None:
         if any(map(np.ma.is_masked, array if isinstance(array, list | tuple) else [array])):
             raise InputError(
                 f"{name} has masked entries, which are missing. Fill them, or drop their rows."
+            )
+
+
+def doubt_indices(X: Any, **others: Any) -> None:
+    """scikit-learn matches rows by position, and its pipelines rely on that. So it only warns."""
+    for name, other in others.items():
+        are_labelled = hasattr(X, "iloc") and hasattr(other, "iloc")
+        if are_labelled and len(X) == len(other) and not X.index.equals(other.index):
+            warnings.warn(
+                f"X and {name} have different indices, and their rows are matched by position. "
+                f"Give both the same index, or pass {name}.to_numpy().",
+                InputWarning,
+                stacklevel=3,
             )
 
 

@@ -1,5 +1,6 @@
 """`PCA`: scikit-learn's, fitted by the task `pca`."""
 
+import math
 import numbers
 from typing import Any, ClassVar, Self
 
@@ -7,10 +8,10 @@ import numpy as np
 import sklearn.decomposition
 from sklearn.utils.validation import check_is_fitted
 
-from sublinalg import InputError, as_matrix
+from sublinalg import InputError, as_matrix, linalg
 from sublinalg.protocols import Array
 from sublinalg_pca import pca
-from sublinalg_sklearn._conventions import is_sparse, require_no_mask, seed, validated
+from sublinalg_sklearn._conventions import batches, is_sparse, require_no_mask, seed, validated
 
 _PEER: Any = sklearn.decomposition.PCA
 
@@ -123,6 +124,9 @@ class PCA(sklearn.decomposition.PCA):
         self.mean_: Array = found.mean.astype(X.dtype)
         self._mean_rounding = found.mean - self.mean_
         rest, others = max(found.total_variance - variances.sum(), 0), min(m, n) - count
+        # The difference has the rounding error of the total, so a small one is measured instead.
+        if others and rest < np.finfo(X.dtype).eps ** (1 / 3) * found.total_variance:
+            rest = _residual_variance(X, found.mean, self.components_)
         self.noise_variance_ = X.dtype.type(rest / others) if others else 0.0
         return np.asarray(found.scores[:, :count])
 
@@ -137,6 +141,18 @@ class PCA(sklearn.decomposition.PCA):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.array_api_support = True, False
         return tags
+
+
+def _residual_variance(X: Any, mean: Array, components: Array) -> float:
+    """What is left outside the span of the components, from one pass in double precision."""
+    basis, norm = np.linalg.qr(components.T.astype(float))[0], 0.0
+    matrix, offsets = as_matrix(X), np.zeros(X.shape[1])
+    for rows in batches(*X.shape):
+        centred = matrix.block(rows, slice(None)).astype(float, copy=False) - mean
+        residual = centred - (centred @ basis) @ basis.T
+        norm, offsets = math.hypot(norm, linalg.norm(residual)), offsets + residual.sum(axis=0)
+    # The rounding of the mean is no noise.
+    return float(max(norm**2 - linalg.norm(offsets) ** 2 / X.shape[0], 0) / (X.shape[0] - 1))
 
 
 def _goal(wanted: Any, shape: tuple[int, int]) -> dict[str, Any]:

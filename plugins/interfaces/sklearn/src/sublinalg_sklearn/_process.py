@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sublinalg import AccuracyWarning, InputError, memory_limit, options
 from sublinalg.protocols import Array
 from sublinalg_processes import covariances
-from sublinalg_sklearn._conventions import require_no_mask, seed
+from sublinalg_sklearn._conventions import doubt_indices, require_no_mask, seed
 from sublinalg_sklearn._process_model import Model, between
 from sublinalg_sklearn._process_search import Objective, best_theta
 
@@ -93,6 +93,7 @@ class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
         kernel = clone(self._prior())
         method: Any = covariances.resolve(self.method)
         require_no_mask(X=X, y=y, alpha=self.alpha)
+        doubt_indices(X, y=y, alpha=self.alpha)
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_shaping(kernel))
         targets = np.asarray(y, float).reshape(len(y), -1)
         if self.n_targets not in (None, targets.shape[1]):
@@ -157,6 +158,8 @@ class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
         kernel = self.kernel_ if is_fitted else self._prior()
         require_no_mask(X=X)
         X = validate_data(self, X, reset=False, **_shaping(kernel))
+        if return_cov:
+            _require_room_for_covariance(len(X), len(self.X_train_) if is_fitted else 0)
         spread = (
             kernel(X) if return_cov else np.array(kernel.diag(X), float) if return_std else None
         )
@@ -199,6 +202,15 @@ class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.requires_fit = False
         return tags
+
+
+def _require_room_for_covariance(count: int, fitted: int) -> None:
+    size = 3 * 8 * count * (count + fitted)  # the prior, its update and their difference
+    if size > 2 * memory_limit():
+        raise InputError(
+            f"The covariance of {count:,} points takes about {size / 2**30:,.0f} GiB, more than "
+            "this machine has. Take fewer at a time, or ask predict for return_std=True."
+        )
 
 
 def _shaping(kernel: Any) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sublinalg import InputError, options
 from sublinalg.protocols import Array
 from sublinalg_regression import regress
-from sublinalg_sklearn._conventions import FLOATS, require_no_mask, seed, validated
+from sublinalg_sklearn._conventions import FLOATS, doubt_indices, require_no_mask, seed, validated
 
 
 @attrs.frozen
@@ -71,6 +71,7 @@ class SketchedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Fit one or several targets. A weight of k counts as k copies of its sample."""
         _Model(self.alpha, self.fit_intercept)
         require_no_mask(X=X, y=y, sample_weight=sample_weight)
+        doubt_indices(X, y=y, sample_weight=sample_weight)
         X, y = validate_data(
             self, X, y, accept_sparse="csr", dtype=FLOATS, multi_output=True, y_numeric=True
         )

@@ -21,7 +21,7 @@ _MOST_TRIALS = 10**6  # all are listed in memory before the first runs
 _MOST_LEVELS = 32  # of nesting; well within Python's recursion limit
 _DEFAULT_SEEDS = 5  # the fewest that show a spread
 _DTYPES = ("float32", "float64", "complex64", "complex128")
-_READ_KEYS = ("header", "row_labels", "missing", "columns", "drop", "categorical")
+_READ_KEYS = tuple(key for key in sla.tasks.TableOptions.__annotations__ if key != "variable")
 _STUDY_KEYS = ("format_version", "about", "inputs", "stacks", "ranks", "seeds", "in_memory")
 
 _Keys: TypeAlias = tuple[str | int, ...]
@@ -146,7 +146,7 @@ def _sources(
         if not isinstance(entry.get(variable, ""), str):
             raise _fault((*where, variable), "Give the name of an array, in quotes.")
         if key in entry or variable in entry:
-            shared = _READ_KEYS if key == "input" else ("missing",)
+            shared = _READ_KEYS if key == "input" else ("missing", "missing_values")
             options = {name: entry[name] for name in shared if name in entry}
             place = (*where, key if key in entry else variable)
             data[key] = _source(

@@ -1,16 +1,17 @@
 """`LinearModel`, the result of `regress`."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
 import attrs
 import numpy as np
 import scipy.special
 
-from sublinalg import InputError, options
+from sublinalg import InputError, options, storage
 from sublinalg.protocols import Array
-from sublinalg.results import Result, SolutionReport
-from sublinalg_regression._model.prediction import predicted
+from sublinalg.results import Result, SolutionReport, label_text, labels_from_json, labels_to_json
+from sublinalg.tasks import TableOptions
+from sublinalg_columns import data_frame, like_fitted
 
 _CHARTED = 30  # terms, whose names can still be read in one panel
 
@@ -43,10 +44,13 @@ def _plain(values: Any) -> Any:
     return (np.stack([array.real, array.imag], -1) if array.dtype.kind == "c" else array).tolist()
 
 
-def _texts(saved: object) -> tuple[str, ...] | None:
-    return None if saved is None else tuple(map(str, saved))  # type: ignore[call-overload]
+def _shown(labels: tuple[Any, ...] | None) -> list[Any] | None:
+    if labels is None:
+        return None
+    return [x if isinstance(x, str | int) else label_text(x) for x in labels]
 
 
+@storage.keep_old_fields()
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class LinearModel(Result):
     """y is near `X @ coef + intercept`. For several targets, each figure has a last axis."""
@@ -65,14 +69,16 @@ class LinearModel(Result):
     intercept, and otherwise about 0. NaN if that sum is 0."""
     rows: int
     """How many have a weight above 0."""
-    labels: tuple[str, ...] | None
-    """The names of the columns, if they had any. An indicator's is `column=level`."""
-    dependent: tuple[str | int, ...] | None
+    labels: tuple[Any, ...] | None
+    """The labels of the columns, if they had any. An indicator's is `column=level`."""
+    dependent: tuple[Any, ...] | None
     """The columns, by name or index, whose coefficients the data does not settle: each is a
     combination of others or of the intercept. None if the solver could not tell."""
     report: SolutionReport
     _indicators: tuple[int, ...] = ()
     _errors: Deferred = Deferred(None)
+    _places: tuple[int, ...] | None = None
+    """Where columns without labels stood in the source, which names their terms."""
 
     def __attrs_post_init__(self) -> None:
         d, targets, known = len(self.coef), self.coef.shape[1:], self._errors.known
@@ -82,7 +88,9 @@ class LinearModel(Result):
         shapes = figures[1].shape, figures[2].shape, known.values.shape if known else None
         if shapes != (targets, targets, known and (d + 1, *(targets or [1]))):
             raise ValueError("its arrays do not suit each other")
-        if len(self.labels or self.coef) != d or not all(0 <= j < d for j in self._indicators):
+        if len(self.labels or self._places or self.coef) != d or not all(
+            0 <= j < d for j in self._indicators
+        ):
             raise ValueError(f"it does not have {d} labels")
 
     @property
@@ -108,14 +116,14 @@ class LinearModel(Result):
         errors = self._errors.get()
         return None if errors is None else errors.degrees_of_freedom
 
-    def predict(self, X: object) -> Array:
+    def predict(self, X: object, **reading: Unpack[TableOptions]) -> Array:
         """`X @ coef + intercept`, in one pass.
 
         A table's columns are matched by name, and others are ignored. Its categories may be any of
-        those that were fitted.
+        those that were fitted. `reading` has the options of `as_matrix`.
         """
-        product = predicted(X, self.coef, self.labels, self._indicators)
-        return np.asarray(product + self.intercept)
+        matrix, used = like_fitted(X, self.labels, len(self.coef), self._indicators, reading)
+        return np.asarray(matrix.matmat(self.coef[used]) + self.intercept)
 
     def table(self, name: str = "coefficients") -> dict[str, Array]:
         """By columns: term, estimate, standard_error, t and p; for several targets, target too."""
@@ -125,9 +133,7 @@ class LinearModel(Result):
 
     def frame(self) -> Any:
         """That table as a pandas data frame, with the terms as its index."""
-        import pandas
-
-        return pandas.DataFrame(self.table()).set_index("term")
+        return data_frame(self.table(), "term")
 
     def summary(self) -> dict[str, Any]:
         """Standard errors that are yet to be computed are None. A complex number is a pair."""
@@ -138,12 +144,12 @@ class LinearModel(Result):
             "rank": self.report.rank,
             "coef": _plain(self.coef),
             "intercept": _plain(self.intercept),
-            "labels": self.labels and list(self.labels),
+            "labels": self.labels and list(map(str, _shown(self.labels) or ())),
             "standard_errors": known and _plain(self.standard_errors),
             "intercept_error": known and _plain(self.intercept_error),
             "degrees_of_freedom": known and known.degrees_of_freedom,
             "r_squared": _plain(self.r_squared),
-            "dependent": None if self.dependent is None else list(self.dependent),
+            "dependent": _shown(self.dependent),
         }
 
     def printed(self) -> list[list[str]]:
@@ -151,10 +157,12 @@ class LinearModel(Result):
         table = self._table(self._errors.known)
         styles = {"target": "d", "estimate": ".6g", "standard_error": ".4g", "t": ".2f", "p": ".2g"}
         shown = [key for key in styles if key in table]
-        dependent = set(map(str, self.dependent or ()))
+        dependent = set(self.dependent or ())
+        if self.labels is None:
+            dependent = {self._terms()[j] for j in dependent}
         rows = [
             [
-                term,
+                term if isinstance(term, str) else label_text(term),
                 *(format(table[key][i], styles[key]) for key in shown),
                 "dependent" if term in dependent else "",
             ]
@@ -186,12 +194,11 @@ class LinearModel(Result):
 
     def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = {key: np.asarray(getattr(self, key)) for key in ("coef", "intercept", "r_squared")}
-        header = {
-            key: getattr(self, key) for key in ("has_intercept", "rows", "labels", "dependent")
-        }
+        header = {key: labels_to_json(getattr(self, key)) for key in ("labels", "dependent")}
+        header |= {key: getattr(self, key) for key in ("has_intercept", "rows")}
         if known := self._errors.known:
             arrays |= {"errors": known.values, "freedom": np.array(known.degrees_of_freedom)}
-        return header | {"indicators": self._indicators}, arrays
+        return header | {"indicators": self._indicators, "places": self._places}, arrays
 
     @classmethod
     def from_saved(
@@ -206,10 +213,11 @@ class LinearModel(Result):
             r_squared=arrays["r_squared"][()],
             has_intercept=bool(header["has_intercept"]),
             rows=int(header["rows"]),
-            labels=_texts(header["labels"]),
-            dependent=None if header["dependent"] is None else tuple(header["dependent"]),
+            labels=labels_from_json(header["labels"]),
+            dependent=labels_from_json(header["dependent"]),
             indicators=tuple(map(int, header["indicators"])),
             errors=Deferred(known),
+            places=labels_from_json(header.get("places")),
             report=report,
         )
 
@@ -217,10 +225,13 @@ class LinearModel(Result):
         fit = ", ".join(f"{value:.4g}" for value in np.ravel(self.r_squared)[:3])
         return f"<LinearModel {self.rows} x {len(self.coef)}, rank {self.report.rank}, R^2 {fit}>"
 
+    def _terms(self) -> tuple[Any, ...]:
+        return self.labels or tuple(map(str, self._places or range(len(self.coef))))
+
     def _table(self, errors: Errors | None) -> dict[str, Array]:
         d = len(self.coef)
         order = np.arange(-self.has_intercept, d)  # the intercept, which is kept last, comes first
-        names = np.array([*(self.labels or map(str, range(d))), "(intercept)"], object)[order]
+        names = np.fromiter([*self._terms(), "(intercept)"], object)[order]
         values = np.vstack([self.coef.reshape(d, -1), np.ravel(self.intercept)])[order]
         table = {"term": np.tile(names, values.shape[1])}
         if values.shape[1] > 1:

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Literal, cast
 import attrs
 import numpy as np
 
-from sublinalg import Matrix, Stack, passes
+from sublinalg import Matrix, passes
 from sublinalg.protocols import Array
 from sublinalg.regression import Fit, Problem, ResidualEstimate
-from sublinalg.results import SolutionReport
+from sublinalg.results import SolutionReport, label_objects
 from sublinalg.tasks import Argument, Check, LeastSquares
 from sublinalg_regression._checks.by_factor import FactoredEstimate
 from sublinalg_regression._checks.evidence import evidence_of
@@ -48,6 +48,7 @@ def regress(
     check: Any = "auto",
     rng: Any = None,
     memory: int | str | None = None,
+    **reading: Any,
 ) -> LinearModel:
     """Minimize `sum(weights (y - X coef - intercept)^2) + ridge norm(coef)^2`.
 
@@ -73,6 +74,7 @@ def regress(
         check: Likewise.
         rng: Likewise.
         memory: Likewise.
+        **reading: The other options of `as_matrix`.
 
     Warns:
         AccuracyWarning: The goal was missed, or y has a real part along columns that cancel to
@@ -81,14 +83,8 @@ def regress(
     keys: dict[str, Any] = {"target": target, "intercept": intercept, "ridge": ridge, "tol": tol}
     keys |= {"rcond": rcond, "standard_errors": standard_errors, "solver": solver}
     keys |= {"check": check, "memory": memory}
-    if categorical is None and missing == "refuse":
-        return cast(LinearModel, Regress.run(X, y=y, weights=weights, rng=rng, **keys))
-    if isinstance(weights, str):
-        keys["weights"], weights = weights, None
-    if isinstance(rng, np.random.Generator | np.random.SeedSequence | np.random.RandomState):
-        rng = int(np.random.default_rng(rng).integers(2**53))
-    stack = Stack("regress", categorical=categorical, missing=missing, rng=rng, **keys)
-    return cast(LinearModel, stack.run(X, y=y, weights=weights))
+    keys |= {"categorical": categorical, "missing": None if missing == "refuse" else missing}
+    return cast(LinearModel, Regress.run(X, y=y, weights=weights, rng=rng, **keys, **reading))
 
 
 _INHERITED = LeastSquares.arguments
@@ -157,8 +153,8 @@ class Regress(LeastSquares):
         residual, total = self._norms
         with np.errstate(divide="ignore", invalid="ignore"):
             shares = np.where(total > 0, 1 - (residual / total) ** 2, np.nan)
-        names, made = self.matrix.col_labels, self.matrix.reading.indicators
-        labels = None if names is None else tuple(map(str, names))
+        labels, reading = label_objects(self.matrix.col_labels), self.matrix.reading
+        made, kept = reading.indicators, None if labels else reading.kept_columns
         return LinearModel(
             coef=coef,
             intercept=intercept,
@@ -170,6 +166,7 @@ class Regress(LeastSquares):
             report=report,
             indicators=() if made is None or labels is None else tuple(map(int, made)),
             errors=self._errors,
+            places=None if kept is None else tuple(kept.tolist()),
         )
 
     def _sample(self, count: int, check: Check | None, rng: np.random.Generator) -> Array | None:
@@ -234,7 +231,7 @@ def _reduced(data: Problem, design: Design, *, needs_variances: bool) -> Reduced
     )
 
 
-def _dependent(fit: Fit, labels: tuple[str, ...] | None) -> tuple[str | int, ...] | None:
+def _dependent(fit: Fit, labels: tuple[Any, ...] | None) -> tuple[Any, ...] | None:
     if fit.rank == len(fit.x) and not fit.rank_is_bound:
         return ()
     if (evidence := evidence_of(fit)) is None or (null := evidence.null_space()) is None:

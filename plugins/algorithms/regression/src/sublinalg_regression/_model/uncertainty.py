@@ -60,12 +60,13 @@ def _unit_errors(problem: Problem, design: Design, inverse: InverseRoot) -> tupl
     P P^H A^H A P P^H = P (I - ridge P^H P) P^H.
     """
     root, null, inflation = inverse
-    used = root.shape[1] - problem.ridge * linalg.norm(root) ** 2
+    used = root.shape[1] - (math.sqrt(problem.ridge) * linalg.norm(root)) ** 2
     if null is not None:
         root = without(null.basis, null.lengths, null.noise, root) * ~null.empty[:, None]
     if problem.ridge:
-        values, vectors = scipy.linalg.eigh(linalg.adjoint_multiply(root, root))
-        root = linalg.multiply(root, vectors * np.sqrt(np.maximum(1 - problem.ridge * values, 0)))
+        scaled = root * math.sqrt(problem.ridge)  # of norm at most 1, so no square overflows
+        values, vectors = scipy.linalg.eigh(linalg.adjoint_multiply(scaled, scaled))
+        root = linalg.multiply(root, vectors * np.sqrt(np.maximum(1 - values, 0)))
     root = root * math.sqrt(inflation)
     errors = np.append(linalg.column_norms(root.T), design.intercept_error(root))
     return errors, used + design.absorbed

@@ -58,6 +58,8 @@ class Auto:
     sublinear: ClassVar[bool] = True
 
     def solve(self, problem: Problem, rng: np.random.Generator) -> Fit:
+        if ledger := problem.matrix.ledger:  # it plans in entries, and declines if all are needed
+            return ledger.solve(problem) or recovered(problem, _from_all_rows(problem, rng))
         return recovered(problem, _from_sample(problem, rng) or _from_all_rows(problem, rng))
 
     def remedy(self, problem: Problem) -> str:

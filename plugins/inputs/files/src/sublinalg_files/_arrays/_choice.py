@@ -68,5 +68,5 @@ def chosen(
 
 
 def _listed(names: Sequence[str]) -> str:
-    more = len(names) - _NAMED
-    return ", ".join(map(quoted, names[:_NAMED])) + f" and {more} more" * (more > 0)
+    first = ", ".join(map(quoted, names[:_NAMED]))
+    return f"{first} and {len(names) - _NAMED} more" if len(names) > _NAMED else first

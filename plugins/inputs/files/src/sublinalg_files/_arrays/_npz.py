@@ -37,7 +37,7 @@ def read(path: Path, variable: str | None) -> Matrix:
         numeric = {
             name: header.shape for name, header in headers.items() if header.dtype.kind in "biufc"
         }
-        note = "It is a saved result, which sublinalg.load reads." * ("sublinalg" in headers)
+        note = "It is a saved result, which sublinalg.load reads." if "sublinalg" in headers else ""
         # A scalar is told of as skipped, and is never taken.
         name, reading = chosen(numeric if any(numeric.values()) else {}, variable, note=note)
         shape = matrix_shape(headers[name].shape, headers[name].dtype)

@@ -52,6 +52,18 @@ def sparse_group(attributes: Mapping[str, Any], member: Callable[[str], Stored])
     return compressed_matrix((shape[0], shape[1]), *map(member, SPARSE_PARTS), by_rows=by_rows)
 
 
+def is_nullable(tree: Tree, path: str) -> bool:
+    """Whether this group holds numbers and a mask, as it does for pandas' Int64."""
+    kind = text(tree.nodes[path].attributes, "encoding-type")
+    return kind in ("nullable-integer", "nullable-boolean") and f"{path}/values" in tree.nodes
+
+
+def label_tables(path: str) -> tuple[str, ...]:
+    """The tables that name the first axes of an AnnData's member."""
+    steps = path.strip("/").split("/")
+    return _TABLES.get("/".join(steps[: 2 if steps[0] == "raw" else 1]), ())
+
+
 def internals(tree: Tree) -> set[str]:
     """The paths of the arrays that mean nothing alone: indices, masks, and codes of categories."""
 
@@ -79,9 +91,9 @@ def name_tables(tree: Tree, path: str) -> tuple[str, ...]:
     while root:
         root = posixpath.dirname(root)
         if is_anndata(tree, root):
-            steps = path.removeprefix(root).strip("/").split("/")
-            member = "/".join(steps[: 1 + (steps[0] == "raw")])
-            return tuple(posixpath.join(root, table) for table in _TABLES.get(member, ()))
+            return tuple(
+                posixpath.join(root, table) for table in label_tables(path.removeprefix(root))
+            )
     return ()
 
 

@@ -117,13 +117,20 @@ class Decoding:
 
     def decoded(self, stored: Array) -> Array:
         """The entries, in a new array."""
-        numbers = stored.astype(self._stored, copy=False).view(self._meant)
-        entries = numbers.astype(self.dtype)
+        entries = self.unpacked(stored)
+        entries[self.missing(self.signed(stored))] = np.nan
+        return entries
+
+    def signed(self, stored: Array) -> Array:
+        return stored.astype(self._stored, copy=False).view(self._meant)
+
+    def unpacked(self, stored: Array) -> Array:
+        """Likewise, but with none marked as missing."""
+        entries = self.signed(stored).astype(self.dtype)
         if self.is_packed:
             with np.errstate(over="ignore", invalid="ignore"):  # a fill value may overflow
                 entries *= self._scale
                 entries += self._offset
-        entries[self.missing(numbers)] = np.nan
         return entries
 
     def repacked(self, entries: Array) -> Array:
@@ -140,6 +147,10 @@ class Decoding:
             gaps |= numbers == mark
         self._voice_doubts(numbers, gaps)
         return gaps
+
+    def out_of_range(self, numbers: Array) -> Array:
+        """Where they are missing by the valid range alone."""
+        return np.asarray(_outside(numbers, self._limits) & ~np.isin(numbers, self._marks))
 
     def _voice_doubts(self, numbers: Array, gaps: Array) -> None:
         """Each once, and only if it bears on an entry that is read."""

@@ -6,12 +6,13 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from sublinalg import Matrix
 from sublinalg.protocols import Array
 from sublinalg_files._stores._cf import Decoding, text
-from sublinalg_files._stores._stored import Stored
+from sublinalg_files._stores._stored import Stored, moved
 from sublinalg_files._stores._tree import Tree
 
 MOST_LABELS = 2**24  # on an axis; more would take longer to read than many a run
@@ -45,6 +46,19 @@ def auxiliary(tree: Tree) -> set[str]:
     return found
 
 
+def time_axis(dimensions: Sequence[tuple[object, Mapping[str, Any]]]) -> int:
+    """Of axes with these names and attributes, that of time, by CF's marks; else the first."""
+
+    def weight(name: object, attributes: Mapping[str, Any]) -> int:
+        if str(name).lower() == "time" or text(attributes, "axis").upper() == "T":
+            return 2
+        is_marked = text(attributes, "standard_name") == "time"
+        return int(is_marked or " since " in text(attributes, "units"))
+
+    weights = [weight(*dimension) for dimension in dimensions]
+    return int(np.argmax(weights)) if weights else 0
+
+
 def labels_in(array: Stored) -> Array | None:
     """A stored array of coordinates or names, if it has one for each index."""
     is_spelled = len(array.shape) == 2 and array.dtype == "S1"  # netCDF's rows of characters
@@ -60,15 +74,9 @@ def labels_in(array: Stored) -> Array | None:
 
 
 def as_labels(values: Array, attributes: Mapping[str, Any]) -> Array:
-    """Numbers, or text. Dates are written as pandas writes them, so that both can be compared."""
+    """Numbers, dates or text."""
     if values.dtype.kind in "iuf":
         values = _as_dates(values.astype(values.dtype.newbyteorder("=")), attributes)
-    if values.dtype.kind == "M":
-        known = values[~np.isnat(values)]
-        units: Any = ("D", "s", "ms", "us")
-        unit: Any = next((u for u in units if (known.astype(f"M8[{u}]") == known).all()), "ns")
-        written = np.datetime_as_string(values, unit)
-        return np.where(np.isnat(values), written, np.strings.replace(written, "T", " "))
     if values.dtype.kind in "SO" and isinstance(values[0], bytes):
         return np.asarray(np.frompyfunc(bytes.decode, 3, 1)(values, "utf-8", "replace"))
     return values.astype(object) if values.dtype.kind == "T" else values
@@ -96,12 +104,18 @@ def _as_dates(values: Array, attributes: Mapping[str, Any]) -> Array:
     return values if is_julian else dates
 
 
-def labelled(matrix: Matrix, shape: Sequence[int], axes: Sequence[Array | None]) -> Matrix:
+def labelled(
+    matrix: Matrix, shape: Sequence[int], axes: Sequence[Array | None], first: int = 0
+) -> Matrix:
     """`matrix`, made from an array of this shape, with the labels that its axes have.
 
-    A column of more than one axis is labelled by a record, which prints as "(52.5, 13.25)".
+    The rows are along the axis `first`. A column of more than one axis is labelled by a record,
+    which prints as "(52.5, 13.25)".
     """
-    rows, *others = list(axes) + [None] * (len(shape) - len(axes))
+    rows, *others = moved([*axes, *[None] * (len(shape) - len(axes))], first)
+    shape = moved(shape, first)
+    if first:
+        matrix = matrix.with_metadata(reading=attrs.evolve(matrix.reading, time_axis=first))
     if len(others) < 2:
         return matrix.with_metadata(row_labels=rows, col_labels=next(iter(others), None))
     if all(axis is None for axis in others) or math.prod(shape[1:]) > MOST_LABELS:

@@ -27,7 +27,7 @@ from sublinalg_files._common import (
     sparse_matrix,
 )
 from sublinalg_files._stores._cf import DEFAULT_FILLS, text
-from sublinalg_files._stores._named_arrays import chosen, described, matrix_at, named
+from sublinalg_files._stores._named_arrays import chosen, matrix_at, matrix_of, named
 from sublinalg_files._stores._stored import Box, Stored, flattened, plain_chunks
 from sublinalg_files._stores._tree import Node, Tree
 
@@ -72,8 +72,7 @@ def of_dataset(dataset: Any) -> Matrix:
         with damage(_WHAT):
             tree = _tree(h5py, file, _contents(h5py, file)[0], None)
             if name in tree.nodes and not dataset.is_virtual:
-                matrix = flattened(array.decoded().padded(tree.nodes[name].shape or ()))
-                return described(matrix, tree, name)
+                return matrix_of(array, tree, name)
     return named(flattened(array.decoded()), name)
 
 
@@ -164,7 +163,9 @@ def _tree(h5py: Any, file: Any, objects: dict[str, Any], path: Path | None) -> T
         n for n, item in objects.items() if text(item.attrs, "NAME").startswith(_BARE_DIMENSION)
     }
     # A dimension without coordinates gets a path at which no variable of its name can stand.
-    names = {item.id: name + "/" * (name in bare) for name, item in reversed(objects.items())}
+    names = {
+        item.id: f"{name}/" if name in bare else name for name, item in reversed(objects.items())
+    }
     nodes, items = {"": Node(attributes=file.attrs)}, {}
     for name, item in objects.items():
         if name in bare:

@@ -1,17 +1,25 @@
 """From a tree of named arrays to a matrix: which array, what its numbers mean, and its labels."""
 
+import itertools
 import math
 import posixpath
 from collections.abc import Mapping
 
 import attrs
+import numpy as np
 
-from sublinalg import InputError, Matrix
+from sublinalg import InputError, Matrix, as_matrix
 from sublinalg.protocols import Array
 from sublinalg_files._common import choose, matrix_shape, quoted
 from sublinalg_files._stores import _anndata
-from sublinalg_files._stores._coordinates import MOST_LABELS, auxiliary, labelled, labels_in
-from sublinalg_files._stores._stored import flattened
+from sublinalg_files._stores._coordinates import (
+    MOST_LABELS,
+    auxiliary,
+    labelled,
+    labels_in,
+    time_axis,
+)
+from sublinalg_files._stores._stored import Stored, flattened
 from sublinalg_files._stores._tree import Tree
 
 
@@ -23,6 +31,8 @@ def chosen(tree: Tree, variable: str | None, note: str = "") -> str:
             shapes[path] = node.shape
         elif node.shape is None and (shape := _anndata.sparse_shape(node.attributes)) is not None:
             shapes[path] = shape
+        elif _anndata.is_nullable(tree, path):
+            shapes[path] = tree.nodes[f"{path}/values"].shape or ()
     if variable is not None and variable.strip("/") in shapes:
         return variable.strip("/")
     if variable is None and "X" in shapes and _anndata.is_anndata(tree, ""):
@@ -41,15 +51,30 @@ def _without(shapes: Mapping[str, tuple[int, ...]], paths: set[str]) -> dict[str
 
 def matrix_at(tree: Tree, path: str) -> Matrix:
     node = tree.nodes[path]
-    if node.shape is None:
-        matrix = _anndata.sparse_group(
-            node.attributes, lambda part: tree.open(_member(tree, path, part))
-        )
-    else:
+    if node.shape is not None:
         array = tree.open(path)
         matrix_shape(array.shape, array.dtype)
-        matrix = flattened(array.decoded().padded(node.shape))
-    return described(matrix, tree, path)
+        return matrix_of(array, tree, path)
+    if _anndata.is_nullable(tree, path):
+        parts = (tree.open(_member(tree, path, part)).whole()[0] for part in ("values", "mask"))
+        values, mask = (part.reshape(len(part), -1) for part in parts)
+        return _described(as_matrix(np.where(mask, np.nan, values)), tree, path)
+    matrix = _anndata.sparse_group(
+        node.attributes, lambda part: tree.open(_member(tree, path, part))
+    )
+    return _described(matrix, tree, path)
+
+
+def matrix_of(array: Stored, tree: Tree, path: str) -> Matrix:
+    """The `array` that stands at `path`, decoded and labelled, with a row for each time."""
+    node = tree.nodes[path]
+    dimensions = []
+    for axis, name in itertools.zip_longest(node.axes, node.dimensions):
+        attributes = tree.nodes[axis].attributes if axis and axis in tree.nodes else {}
+        dimensions.append((name or posixpath.basename((axis or "").rstrip("/")), attributes))
+    first = time_axis(dimensions[: len(array.shape)])
+    matrix = flattened(array.decoded().padded(node.shape or ()).with_first(first))
+    return _described(matrix, tree, path, first)
 
 
 def _member(tree: Tree, group: str, name: str) -> str:
@@ -59,7 +84,7 @@ def _member(tree: Tree, group: str, name: str) -> str:
     return path
 
 
-def described(matrix: Matrix, tree: Tree, path: str) -> Matrix:
+def _described(matrix: Matrix, tree: Tree, path: str, first: int = 0) -> Matrix:
     """`matrix`, with the name and the labels of the array at `path`."""
     node, skipped = tree.nodes[path], list[str]()
     shape = node.shape or matrix.shape
@@ -84,7 +109,7 @@ def described(matrix: Matrix, tree: Tree, path: str) -> Matrix:
         names = labels_in(array) if array.shape[0] == size else None
         return _anndata.spelled_out(tree, source, names) if tables and names is not None else names
 
-    matrix = labelled(matrix, shape, list(map(labels, sources, shape)))
+    matrix = labelled(matrix, shape, list(map(labels, sources, shape)), first)
     return named(matrix, path, tuple(skipped))
 
 

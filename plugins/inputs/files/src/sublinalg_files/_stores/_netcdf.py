@@ -15,7 +15,7 @@ from sublinalg import InputError, Matrix
 from sublinalg.protocols import Array
 from sublinalg_files._common import damage, library, matrix_shape, quoted
 from sublinalg_files._stores._cf import Decoding
-from sublinalg_files._stores._coordinates import MOST_LABELS, labelled, labels_in
+from sublinalg_files._stores._coordinates import MOST_LABELS, labelled, labels_in, time_axis
 from sublinalg_files._stores._named_arrays import chosen, matrix_at, named
 from sublinalg_files._stores._stored import Box, Stored, flattened, in_memory
 from sublinalg_files._stores._tree import Node, Tree
@@ -23,7 +23,7 @@ from sublinalg_files._stores._tree import Node, Tree
 _WHAT = "a netCDF file"
 _NEEDED = {
     *("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"),
-    *("_Unsigned", "scale_factor", "add_offset", "units", "calendar"),
+    *("_Unsigned", "scale_factor", "add_offset", "units", "calendar", "axis", "standard_name"),
     *("bounds", "climatology", "coordinates", "grid_mapping"),
 }
 _LOCK = threading.Lock()  # the C library allows one thread at a time
@@ -49,6 +49,7 @@ def _tree(arrays: dict[str, Stored], axes: dict[str, Any], attributes: dict[str,
             is_numeric=array.dtype.kind in "iuf",
             # A variable of several axes is no coordinate, even if it is named after one.
             axes=tuple(axis if _is_coordinate(axis, arrays, axes) else None for axis in axes[name]),
+            dimensions=tuple(axes[name]),
         )
         for name, array in arrays.items()
     }
@@ -182,6 +183,10 @@ def of_variable(variable: Any) -> Matrix:
             return None
         return labels_in(_stored(found, subject)) if len(dimension) <= MOST_LABELS else None
 
-    matrix = flattened(_stored(variable, subject, masked=True))
-    matrix = labelled(matrix, variable.shape, list(map(labels, variable.get_dims())))
+    axes = variable.get_dims()
+    found = [axis.group().variables.get(axis.name) for axis in axes]
+    marks = [{} if one is None else _attributes(one) for one in found]
+    first = time_axis(list(zip(variable.dimensions, marks, strict=True)))
+    matrix = flattened(_stored(variable, subject, masked=True).with_first(first))
+    matrix = labelled(matrix, variable.shape, list(map(labels, axes)), first)
     return named(matrix, variable.name)

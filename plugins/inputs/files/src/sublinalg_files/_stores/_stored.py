@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -53,6 +53,21 @@ class Stored:
 
         return Stored(shape=self.shape, dtype=dtype, chunks=self.chunks, read=read)
 
+    def with_first(self, axis: int) -> "Stored":
+        """With this axis in front of the others."""
+        if axis == 0:
+            return self
+
+        def read(box: Box) -> tuple[Array, int]:
+            values, size = self.read((*box[1 : axis + 1], box[0], *box[axis + 1 :]))
+            return np.moveaxis(values, axis, 0), size
+
+        shape, chunks = (
+            moved(self.shape, axis),
+            moved(self.chunks or plain_chunks(self.shape), axis),
+        )
+        return Stored(shape=shape, dtype=self.dtype, chunks=chunks, read=read)
+
     def padded(self, shape: tuple[int, ...]) -> "Stored":
         """Decoded entries, with missing ones beyond their end."""
         if shape == self.shape:
@@ -69,6 +84,10 @@ class Stored:
             return values, size
 
         return Stored(shape=shape, dtype=dtype, chunks=self.chunks, read=read)
+
+
+def moved(items: Sequence[Any], axis: int) -> tuple[Any, ...]:
+    return (items[axis], *items[:axis], *items[axis + 1 :])
 
 
 def in_memory(array: Array, **details: Any) -> Stored:

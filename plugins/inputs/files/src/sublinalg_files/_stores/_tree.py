@@ -17,6 +17,8 @@ class Node:
     is_numeric: bool = False
     axes: tuple[str | None, ...] = ()
     """For each axis, the path at which its coordinates would stand."""
+    dimensions: tuple[object, ...] = ()
+    """Their names, where those paths do not give them."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,41 +1,72 @@
 """xarray's `DataArray`, in memory, in a file or in Dask, with its coordinates as labels."""
 
+import functools
 import importlib.metadata
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from sublinalg import Matrix, as_matrix
+from sublinalg import InputWarning, Matrix, as_matrix
 from sublinalg.protocols import Array
 from sublinalg_files._common import damage, matrix_shape
 from sublinalg_files._stores._cf import Decoding
-from sublinalg_files._stores._coordinates import as_labels, labelled
+from sublinalg_files._stores._coordinates import as_labels, labelled, time_axis
 from sublinalg_files._stores._stored import Box, Stored, flattened, in_memory
 
 _RANGE = ("valid_range", "valid_min", "valid_max")
 _PACKING = ("scale_factor", "add_offset")
+# The steps of a Dask graph that only read entries or move them.
+_READING = (
+    "original-open_dataset",
+    "open_dataset",
+    "getitem",
+    "transpose",
+    "rechunk",
+    "concatenate",
+)
 _SCANNED = 2**20  # entries at a time
 
 
 def of_data_array(array: Any) -> Matrix:
     matrix_shape(array.shape, array.dtype)
-    axes = [
-        as_labels(array[axis].to_numpy(), array[axis].attrs) if axis in array.coords else None
-        for axis in array.dims
-    ]
-    return labelled(_entries(array.variable), array.shape, axes)
+    first = time_axis([(axis, _marks(array, axis)) for axis in array.dims])
+    rest = _Remainder(array.variable, array.name)
+    entries = _entries(array.variable, rest, first)
+    return labelled(entries, array.shape, [_labels(array, axis) for axis in array.dims], first)
 
 
-def _entries(variable: Any) -> Matrix:
-    rest = _Remainder(variable)
+def _marks(array: Any, axis: Any) -> dict[str, Any]:
+    """The attributes of an axis. xarray has taken the units off dates that it has decoded."""
+    if axis not in array.coords:
+        return {}
+    kinds = ("DatetimeIndex", "CFTimeIndex", "PeriodIndex")
+    is_time = array[axis].dtype.kind == "M" or type(array.indexes.get(axis)).__name__ in kinds
+    return dict(array[axis].attrs) | ({"standard_name": "time"} if is_time else {})
+
+
+def _labels(array: Any, axis: Any) -> Array | None:
+    if axis not in array.coords:
+        return None
+    labels = as_labels(array[axis].to_numpy(), array[axis].attrs)
+    if axis in array.indexes and array.ndim <= 2 and labels.dtype == array[axis].dtype:
+        from sublinalg_files._tables._index import labels_of  # xarray has imported pandas
+
+        return labels_of(array.indexes[axis])
+    return labels
+
+
+def _entries(variable: Any, rest: "_Remainder", first: int) -> Matrix:
     if variable.chunks is not None:
         if _dask_is_read(variable.data):
-            data = variable.data
+            data = np.moveaxis(variable.data, first, 0) if first else variable.data
             return as_matrix(data.map_blocks(rest.applied, dtype=rest.dtype) if rest else data)
         chunks = tuple(map(max, variable.chunks))
     elif not _is_in_a_file(variable):
         if isinstance(data := variable.data, np.ndarray) and rest.alters(data):
-            return flattened(in_memory(data).changed(rest.applied, rest.dtype))
+            return flattened(in_memory(data).changed(rest.applied, rest.dtype).with_first(first))
+        data = np.moveaxis(data, first, 0) if first else data
         return as_matrix(data[:, None] if data.ndim == 1 else data)
     else:
         preferred = variable.encoding.get("preferred_chunks") or {}
@@ -48,13 +79,29 @@ def _entries(variable: Any) -> Matrix:
         return values, values.nbytes
 
     array = Stored(shape=variable.shape, dtype=variable.dtype, read=read, chunks=chunks or None)
-    return flattened(array.changed(rest.applied, rest.dtype) if rest else array)
+    return flattened((array.changed(rest.applied, rest.dtype) if rest else array).with_first(first))
 
 
 def _is_in_a_file(variable: Any) -> bool:
     """xarray has no public way to tell. If its private ones change, all is read by chunks."""
     is_wrapped = type(getattr(variable, "_data", variable)).__module__.startswith("xarray.")
     return is_wrapped and not getattr(variable, "_in_memory", False)
+
+
+def _is_unchanged(variable: Any) -> bool:
+    """Whether its values are surely those of its file, since they are yet to be read."""
+    if variable.chunks is not None:
+        steps = getattr(getattr(variable.data, "dask", None), "layers", [""])
+        return all(str(step).startswith(_READING) for step in steps)
+    wrapper = getattr(variable, "_data", None)
+    while wrapper is not None and not getattr(wrapper, "_copied", False):  # by an assignment
+        wrapper = getattr(wrapper, "array", None)
+    return wrapper is None and _is_in_a_file(variable)
+
+
+def _pieces(values: Any) -> Iterator[Array]:
+    step = max(_SCANNED * len(values) // max(values.size, 1), 1)
+    return (np.asarray(values[at : at + step]) for at in range(0, len(values), step))
 
 
 def _dask_is_read(data: Any) -> bool:
@@ -68,18 +115,27 @@ class _Remainder:
 
     It never applies a valid range or netCDF's default fill, and on request applies nothing. An
     array that was computed from another keeps attributes that no longer hold, but no `encoding`.
+    One that was changed in place, copied or joined keeps both. So a number outside the valid range
+    is missing only if the file has that number too.
     """
 
-    def __init__(self, variable: Any) -> None:
+    def __init__(self, variable: Any, name: object) -> None:
         attributes, encoding = dict(variable.attrs), variable.encoding
+        self._origin: Any = None if _is_unchanged(variable) else (encoding.get("source"), name)
+        self._has_warned = False
+        done = {*_PACKING, "_Unsigned", "_FillValue", "missing_value"} & set(encoding)
         is_as_read = "dtype" in encoding
+        is_unpacked = (
+            is_as_read and not done and variable.dtype.kind != np.dtype(encoding["dtype"]).kind
+        )
+        if is_unpacked:  # by the caller
+            attributes = {key: value for key, value in attributes.items() if key not in _PACKING}
         is_netcdf = is_as_read and (
             "contiguous" in encoding or str(encoding.get("source")).endswith((".nc", ".cdf"))
         )
         if not is_as_read:
-            stale = _RANGE + _PACKING * (variable.dtype.kind not in "iu")
+            stale = _RANGE if variable.dtype.kind in "iu" else _RANGE + _PACKING
             attributes = {key: value for key, value in attributes.items() if key not in stale}
-        done = {*_PACKING, "_Unsigned", "_FillValue", "missing_value"} & set(encoding)
         self._is_decoded = is_as_read and bool(done)
         if self._is_decoded:
             attributes |= {key: encoding[key] for key in done}
@@ -95,9 +151,7 @@ class _Remainder:
         return self._decoding.masks if self._is_decoded else not self._decoding.is_needless
 
     def applied(self, values: Array) -> Array:
-        if not self._is_decoded:
-            return self._decoding.decoded(values)
-        entries = values.astype(self.dtype)
+        entries = values.astype(self.dtype) if self._is_decoded else self._decoding.unpacked(values)
         entries[self._gaps(values)] = np.nan
         return entries
 
@@ -105,8 +159,44 @@ class _Remainder:
         """Whether these values, which are all in memory, cannot be used as they are."""
         if not self or (self._decoding.changes_numbers and not self._is_decoded):
             return bool(self)
-        step = max(_SCANNED * len(values) // values.size, 1)
-        return any(self._gaps(values[at : at + step]).any() for at in range(0, len(values), step))
+        return any(self._gaps(piece).any() for piece in _pieces(values))
+
+    def _numbers(self, values: Array) -> Array:
+        decoding = self._decoding
+        return decoding.repacked(values) if self._is_decoded else decoding.signed(values)
 
     def _gaps(self, values: Array) -> Array:
-        return self._decoding.missing(self._decoding.repacked(values))
+        numbers = self._numbers(values)
+        gaps = self._decoding.missing(numbers)
+        if self._origin is None or not (outside := self._decoding.out_of_range(numbers)).any():
+            return gaps
+        known = self._invalid_in_file
+        gaps[outside] = np.isin(numbers[outside], [] if known is None else known)
+        is_open = known is None or (known.size and not gaps[outside].all())
+        if is_open and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                "The array has values outside its valid range, which may no longer describe it. "
+                "They are read as data, unless its file has them too. Mask the invalid ones with "
+                ".where(), and remove the attribute with .drop_attrs().",
+                InputWarning,
+                stacklevel=2,
+            )
+        return gaps
+
+    @functools.cached_property
+    def _invalid_in_file(self) -> Array | None:
+        """The distinct numbers outside the range, from one pass; None if the file is gone."""
+        import xarray
+
+        source, name = self._origin
+        found = [np.empty(0)]
+        try:
+            with xarray.open_dataset(
+                source, mask_and_scale=self._is_decoded, decode_times=False
+            ) as file:
+                for numbers in map(self._numbers, _pieces(file.variables[name])):
+                    found.append(np.unique(numbers[self._decoding.out_of_range(numbers)]))
+        except (OSError, ValueError, LookupError, TypeError, RuntimeError):
+            return None
+        return np.unique(np.concatenate(found))

@@ -16,7 +16,7 @@ import numpy as np
 from sublinalg import InputError, Matrix
 from sublinalg.protocols import Array
 from sublinalg_files._common import DEEPEST, damage, library, quoted, require_dense_fits
-from sublinalg_files._stores._named_arrays import chosen, described, matrix_at, named
+from sublinalg_files._stores._named_arrays import chosen, matrix_at, matrix_of, named
 from sublinalg_files._stores._stored import Box, Stored, flattened
 from sublinalg_files._stores._tree import Node, Tree
 
@@ -53,14 +53,14 @@ def stored(array: Any) -> Stored:
 def of_array(array: Any) -> Matrix:
     """A `zarr.Array`, read as it is by its path. Only one in a folder gets labels."""
     zarr, own = library("zarr", "zarr"), stored(array)
-    matrix, folder = flattened(own.decoded()), _folder(array)
+    folder = _folder(array)
     has_axes = getattr(getattr(array, "metadata", None), "dimension_names", None)
     if folder and array.path and (has_axes or {_AXES, "encoding-type"} & set(own.attributes)):
         with damage(_WHAT):
             tree = _tree(zarr, Path(array.store.root))
             if array.path in tree.nodes:
-                return described(matrix, tree, array.path)
-    return named(matrix, array.path)
+                return matrix_of(own, tree, array.path)
+    return named(flattened(own.decoded()), array.path)
 
 
 def _tree(zarr: Any, root: Path) -> Tree:
@@ -106,6 +106,7 @@ def _node(name: str, found: dict[str, dict[str, Any]]) -> Node:
         shape=tuple(metadata["shape"]),
         is_numeric=_is_numeric(metadata),
         axes=tuple(map(coordinates, _axes(metadata))),
+        dimensions=tuple(_axes(metadata)),
     )
 
 

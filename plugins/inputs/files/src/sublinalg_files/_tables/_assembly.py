@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import re
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,6 +17,7 @@ from sublinalg import InputError, InputWarning, Matrix, as_matrix, memory_limit,
 from sublinalg.protocols import Array, Reading, ReadOptions
 from sublinalg_files._common import quoted, require_memory
 from sublinalg_files._tables import _remedies
+from sublinalg_files._tables._codes import suspects, with_codes
 from sublinalg_files._tables._first_column import why_not_labels
 from sublinalg_files._tables._indicators import Columns, Levels
 from sublinalg_files._tables._streamed import streamed
@@ -26,29 +28,36 @@ _MOST_EXPANSION = 200  # measurements pack 2 to 20 times; files made to exhaust 
 _MOST_FOR_FEW_PASSES = 2**29  # bytes
 _BANDS_HELD = 4  # by the reader of a streamed table
 _BYTES_PER_LABEL = 80  # a short Python string and its pointer
+_MOST_WORDS = 3  # of a column of numbers, that may each stand for a missing cell
 _TOTALS = {"total", "totals", "grand total", "sum", "average", "mean", ""}
 
 
 def counted(count: int, thing: str) -> list[str]:
-    return [f"{count:,} {thing}{'s' * (count > 1)}"] * bool(count)
+    if count == 0:
+        return []
+    return [f"1 {thing}" if count == 1 else f"{count:,} {thing}s"]
 
 
 def assemble(table: Table, options: ReadOptions, doubts: list[str] | None = None) -> Matrix:
     """One pass checks every chosen cell. A file whose numbers do not fit in memory is streamed.
 
-    What is to be warned of joins the `doubts`.
+    What is to be warned of joins the `doubts`, or without those is warned of at once.
     """
+    table = with_codes(table, options.missing_values)
     rows = _Rows(table, options, [] if doubts is None else doubts)
     with contextlib.closing(_parsed(table, rows.numeric)) as batches:
         for batch, numbers in batches:
             rows.add(batch, numbers)
-    return rows.matrix()
-
-
-def warn(matrix: Matrix, path: Path, doubts: list[str]) -> Matrix:
-    for doubt in doubts:
-        warnings.warn(f"{str(path)!r}: {doubt}", InputWarning, stacklevel=2)
+    matrix = rows.matrix()
+    if doubts is None:
+        warn(rows.doubts)
     return matrix
+
+
+def warn(doubts: list[str], path: Path | None = None) -> None:
+    for doubt in doubts:
+        text = doubt if path is None else f"{str(path)!r}: {doubt}"
+        warnings.warn(text, InputWarning, stacklevel=2)
 
 
 def _parsed(table: Table, places: list[int]) -> Any:
@@ -125,6 +134,7 @@ class _Rows:
         self.empty: list[Array] = [np.empty(0, np.intp)]
         self._is_own = False  # the first batch may be the caller's, or Arrow's
         self.doubts = doubts
+        self.codes: dict[float, tuple[int, int]] = {}  # suspects, with a column and a count
         self.gaps = np.zeros(len(self.chosen), np.intp)
         self.dtype = np.dtype(np.float32)
         self.is_loaded, self.kept, self.seen, self.notes = True, 0, 0, 0
@@ -159,15 +169,13 @@ class _Rows:
         cells, drops = values[rows], self.options.missing == "drop"
         blank = batch.blank(rows) & self.has_spacers
         wrong, gaps = np.isinf(cells), np.isnan(cells) & ~blank[:, None] & (not self.keeps_gaps)
-        is_refused = bool(gaps.any()) and not drops
         if wrong.any():
             row, col = np.unravel_index(np.argmax(wrong), wrong.shape)
             places = [self.chosen[col] for col in np.flatnonzero(wrong.any(axis=0))]
-            remedy = _remedies.for_text(self.table, places, self.options, is_refused)
-            if self.seen + rows[row] == 0 and wrong[1:].sum() == 0 < len(values) - 1:
-                remedy = f"If that line is the header, give --header; if units, delete it. {remedy}"
+            has_gaps = not drops and bool(np.isnan(cells[~blank]).any())
+            remedy = self._for_cells(batch, places, self.chosen[col], values[:, col], has_gaps)
             raise InputError(f"{batch.fault(rows[row], self.chosen[col])} {remedy}")
-        if is_refused:
+        if gaps.any() and not drops:
             row, col = np.unravel_index(np.argmax(gaps), gaps.shape)
             raise InputError(
                 f"{batch.fault(rows[row], self.chosen[col])} Fill it in, or leave such rows out "
@@ -179,6 +187,48 @@ class _Rows:
         keep = np.ones(len(values), bool)
         keep[rows[gaps.any(axis=1) | blank]] = False
         return keep
+
+    def _for_cells(
+        self, batch: Batch, places: list[int], place: int, column: Array, has_gaps: bool
+    ) -> str:
+        """The remedies for columns with cells that are no numbers, like `column` at `place`."""
+        table, options = self.table, self.options
+        rows, sound = np.flatnonzero(np.isinf(column)), np.count_nonzero(np.isfinite(column))
+        is_text = table.reading.header is not None
+        words = batch.texts(place).take(rows).unique().drop_null().to_pylist()
+        are_few = len(rows) <= sound and len(words) <= _MOST_WORDS
+        if is_text and not are_few:
+            return _remedies.for_text(table, places, options, has_gaps)
+        if is_text and self.seen + rows[-1] == 0 and not table.reading.header:
+            return "If that line is the header, give header=True."
+        if is_text and self.seen + rows[-1] == 0 and len(places) > 1:
+            return f"If that line holds units, pass over it with comment={batch.opening()!r}."
+        remedy = "Write plain numbers there." if is_text else "Replace such cells."
+        if options.is_further or any("," in word for word in words):
+            return remedy
+        if sound and not re.search(r"\d", "".join(words)):  # a misspelt number is no gap
+            remedy = f"If that means missing, give {_remedies.for_codes(words, options)}."
+        if len(places) < len(self.chosen) and self._name(place) not in options.needed:
+            also = f", {_remedies.DROP_MISSING}" if has_gaps else ""
+            remedy += (
+                f" Or leave the column out with {_remedies.dropping(table, places, options)}{also}."
+            )
+        return remedy
+
+    def _note_codes(self, values: Array) -> None:
+        if self.options.missing_values != ():
+            for col, value, count in suspects(values):
+                if col not in self.levels:
+                    self.codes.setdefault(value, (col, count))
+
+    def _doubt_codes(self) -> None:
+        for value, (col, count) in itertools.islice(self.codes.items(), 1):
+            remedy = _remedies.for_codes(list(self.codes)[:_MOST_WORDS], self.options)
+            self.doubts.append(
+                f"The column {quoted(self._name(self.chosen[col]))} holds {value:.15g} at least "
+                f"{count:,} times, far from its other values. If that stands for a missing value, "
+                f"give {remedy}. If it is data, give missing_values=[]."
+            )
 
     def _left_out(self, has_lost_labels: bool) -> Reading:
         """A row with nothing in it is a spacer among named rows. Elsewhere it may be a gap."""
@@ -203,7 +253,7 @@ class _Rows:
                 *counted(self.notes, "comment"),
                 *counted(spacers, "empty row"),
                 *[f"{x} not chosen" for x in counted(table.width - len(self.chosen), "column")],
-                *["the row labels"] * has_lost_labels,
+                *(["the row labels"] if has_lost_labels else []),
             ),
             dropped_rows=len(dropped) if drops else None,
             kept_rows=np.delete(np.arange(count), dropped) if dropped.size else None,
@@ -222,6 +272,8 @@ class _Rows:
             is_quick = self.table.height is not None  # it needs no parsing
             room = min(room, self.options.room, _MOST_FOR_FEW_PASSES if is_quick else room)
         if size > room:
+            if self.values is not None:
+                self._note_codes(self.values)
             self.is_loaded, self.values = False, None
         if height * _BYTES_PER_LABEL > memory_limit():
             self.labels = None
@@ -236,6 +288,7 @@ class _Rows:
         if labels is not None and self.labels is not None:
             self.labels.append(labels)
         if not self.is_loaded:
+            self._note_codes(values)
             return
         if self.values is None:
             self.values = values  # a single batch is not copied
@@ -249,10 +302,18 @@ class _Rows:
     def matrix(self) -> Matrix:
         table, names = self.table, [self._name(place) for place in self.chosen]
         self._require_rows()
-        indicators = None
+        if self.values is not None:
+            self._note_codes(self.values)
+        self._doubt_codes()
+        is_whole = self.chosen == list(range(table.width))
+        indicators, kept = None, None if is_whole or self.levels else np.array(self.chosen)
+        col_labels: Any = names if table.names else None
+        if table.labels is not None:
+            col_labels = table.labels[self.chosen]
         if self.levels:
-            columns = Columns(names, self.levels)
-            names, indicators = columns.labels, columns.indicators
+            columns = Columns(names, self.levels, col_labels)
+            names = col_labels = columns.labels
+            indicators = columns.indicators
         if self.values is None:
             convert = functools.partial(_complete_rows, self.chosen)
             if self.keeps_gaps:
@@ -268,10 +329,10 @@ class _Rows:
             matrix = as_matrix(self.values)
         labels = self._labels()
         is_lost = labels is None and table.reading.label_column is not None
-        reading = attrs.evolve(self._left_out(is_lost), indicators=indicators)
+        reading = attrs.evolve(self._left_out(is_lost), indicators=indicators, kept_columns=kept)
         return matrix.with_metadata(
             row_labels=labels,
-            col_labels=names if table.names or self.levels else None,
+            col_labels=col_labels,
             bytes_read=table.size,
             reading=reading,
         )
@@ -281,26 +342,34 @@ class _Rows:
             return
         if not self.gaps.any():
             raise InputError("The table has no rows of numbers. Give it one.")
-        worst = self._name(self.chosen[int(np.argmax(self.gaps))])
+        worst, remedy = self.chosen[int(np.argmax(self.gaps))], "fill it in"
+        if len(self.chosen) > 1 and not self.options.is_further:
+            remedy = f"leave it out with {_remedies.dropping(self.table, [worst], self.options)}"
         raise InputError(
-            f"Every row has a missing cell. The column {quoted(worst)} has the most, "
-            f"{self.gaps.max():,} in {self.seen:,} rows: leave it out with --drop."
+            f"Every row has a missing cell. The column {quoted(self._name(worst))} has the most, "
+            f"{self.gaps.max():,} in {self.seen:,} rows: {remedy}."
         )
 
     def _labels(self) -> Array | None:
         if not self.labels:
             return None
         labels = np.concatenate(self.labels)
+        if layout := self.labels[0].dtype.metadata:
+            labels = labels.view(np.dtype(labels.dtype, metadata=dict(layout)))
         name = self.table.reading.label_column
         if self.table.labels_are_guessed and (sign := why_not_labels(labels)):
             if self.options.columns is not None:
                 return None
-            first = attrs.evolve(self.table, names=[name or ""], may_have_labels=True)
+            remedy = "If it names the rows, give row_labels=True."
+            if name:
+                names = [name, *(self.table.names or ())]
+                wider = attrs.evolve(self.table, names=names, width=len(names))
+                remedy = f"{_remedies.for_text(wider, [0], self.options)} {remedy}"
+            elif not self.options.is_further:
+                remedy += " If it holds categories, give row_labels=False, categorical=[0]."
             raise InputError(
                 f"Its first column holds text such as {quoted(labels[0])}, and {sign}, so it may "
-                f"be a variable. {_remedies.for_text(first, [0], self.options)}"
-                + " For the index 0, give --no-row-labels too."
-                * (not name)
+                f"be a variable. {remedy}"
             )
         is_sheet = self.table.reading.header is not None and self.options.row_labels is not True
         if (
@@ -311,6 +380,6 @@ class _Rows:
         ):
             raise InputError(
                 f"Its last row is named {quoted(labels[-1])}, so it may not be data. Delete it, or "
-                "keep it with --row-labels (row_labels=True)."
+                "keep it with row_labels=True."
             )
         return labels

@@ -1,10 +1,12 @@
 """A block of delimited text as a batch of rows. Arrow splits it, unless it is irregular."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -27,23 +29,46 @@ from sublinalg_files._tables._table import Batch
 from sublinalg_files._text import line_count
 
 _ERROR = re.compile(r"#(?:[^\sa-z]+[!?]|N/?[A-Z])")  # such as #WERT! and #NV
+_QUOTED_ABSENT = re.compile(f'"({"|".join(map(re.escape, filter(None, ABSENT)))})"')
+_MARK = '"(in quotes)"'
 
 
 class OtherMarkError(InputError):
     """A cell is a number under the other decimal mark alone."""
 
-    def __init__(self, message: str, line: int) -> None:
+    def __init__(self, message: str, line: int, dialect: "Dialect") -> None:
         super().__init__(message)
-        self.line = line
+        self.line, self.dialect = line, dialect
 
 
+@attrs.define(eq=False)
 class Dialect:
     """How a file is written, and what its cells have shown of the decimal mark."""
 
-    def __init__(self, layout: Layout, delimiter: str, mark: str, is_proved: bool) -> None:
-        self.layout, self.delimiter, self.mark, self.is_proved = layout, delimiter, mark, is_proved
-        self.other_mark = "," if mark == "." else "."
-        self.doubts: list[tuple[int, str]] = []
+    layout: Layout
+    delimiter: str
+    mark: str
+    missing_words: tuple[str, ...]
+    absent: tuple[str, ...]
+    """The spellings of a missing category."""
+    quotes_mark_text: bool
+    is_proved: bool = False
+    doubts: list[tuple[int, str]] = attrs.field(factory=list, init=False)
+
+    @property
+    def other_mark(self) -> str:
+        return "," if self.mark == "." else "."
+
+
+def quotes_mark_text(lines: list[str], delimiter: str) -> bool:
+    """Whether "NA" in quotes is a word, as for North America: if no number or gap has quotes."""
+    text = "".join(lines)
+    if _QUOTED_ABSENT.search(text):
+        rows = rows_of((_QUOTED_ABSENT.sub(_MARK, x) for x in lines), delimiter, strict=False)
+        for column in itertools.zip_longest(*(row.cells for row in rows), fillvalue=""):
+            if _MARK.strip('"') in column and any(map(looks_numeric, column)):
+                return False
+    return bool(re.search("[0-9]", re.sub('"[^"]*"', "", text)))
 
 
 def _proves(cells: Any, mark: str) -> bool:
@@ -68,22 +93,36 @@ class Cells(Batch):
         if self._dialect.is_proved and self._strides[0] == 1 and len(places) * height > 0:
             # By columns, as they are stored, unless a cell calls for a closer look.
             parts = pa.concat_arrays([self._cells.slice(col * height, height) for col in columns])
-            values = parse(parts, self._dialect.mark).reshape(-1, height).T
+            values = parse(self._with_gaps(parts), self._dialect.mark).reshape(-1, height).T
             if not np.isinf(values).any():
                 return values
-        cells = self._take(columns)
+        cells = self._with_gaps(self._take(columns))
         values = parse(cells, self._dialect.mark).reshape(height, len(places))
         self._weigh_marks(cells, values, places)
         return values
 
     def texts(self, place: int) -> Any:
-        cells = pc.utf8_trim_whitespace(self._take([self._layout.columns.start + place]))
-        return pc.if_else(pc.is_in(cells, value_set=pa.array(ABSENT)), None, cells)
+        column = [self._layout.columns.start + place]
+        cells = bare = pc.utf8_trim_whitespace(self._take(column))
+        if self._dialect.quotes_mark_text and _QUOTED_ABSENT.search(self._text):
+            marked = Cells(self._dialect, self._first_line, _QUOTED_ABSENT.sub(_MARK, self._text))
+            marked._split()
+            bare = pc.utf8_trim_whitespace(marked._take(column))
+        return pc.if_else(pc.is_in(bare, value_set=pa.array(self._dialect.absent)), None, cells)
+
+    def _with_gaps(self, cells: Any) -> Any:
+        if not (words := self._dialect.missing_words):
+            return cells
+        is_gap = pc.is_in(pc.utf8_trim_whitespace(cells), value_set=pa.array(words))
+        return pc.if_else(is_gap, "", cells)
 
     def labels(self) -> Array | None:
         if not self._layout.first_column.is_labels:
             return None
         return as_numpy(pc.utf8_trim_whitespace(self._take([self._margin])))
+
+    def opening(self) -> str:
+        return self._text.split("\n", self._lines[0] - self._first_line + 1)[-2].strip()[:60]
 
     def blank(self, rows: Array) -> Array:
         cells = pc.utf8_trim_whitespace(self._take(range(self._width), rows))
@@ -95,6 +134,8 @@ class Cells(Batch):
     def fault(self, row: int, place: int) -> str:
         cell = self._cell(row, place)
         what = f"{quoted(cell)}, not a finite number" if cell else "empty"
+        if np.isfinite(parse(pa.array([cell]), self._dialect.mark)).all():
+            what = f"{quoted(cell)}, which stands for a missing value"
         return f"{self._where(self._lines[row], place)} is {what}."
 
     def _cell(self, row: int, place: int) -> str:
@@ -129,6 +170,7 @@ class Cells(Batch):
                     f"{quoted(self._cell(row, places[col]))}, but earlier cells have the decimal "
                     f"mark {mark!r}. Use one mark throughout.",
                     self._lines[row],
+                    dialect,
                 )
         if dialect.is_proved or not (holds(cells, mark) or holds(cells, other)):
             return

@@ -18,7 +18,7 @@ _KEY = re.compile(r"#|(?i:(?:.*[ _.])?(?:id|index|idx|row|no|nr|obs|case)\.?)|.*
 _AXIS = re.compile(
     r"x|(?i:[tnk]|x[01]|time|step|epoch|iter.*|dose|age|lag|hour|day|week|month|year)"
 )
-_DATE = re.compile(r"(?i:.*(?:date|datum|timestamp).*|day)")
+_DATE = re.compile(r"(?i:.*(?:date|datum|timestamp|yyyy).*|day|month|period)")
 _SERIALS = range(20_000, 60_000)  # a spreadsheet's days from 1954 to 2064
 _CALENDAR_STEPS = {1, 2, 3, 4, 7, 28, 29, 30, 31}  # days, working days, weeks and months
 LEAST_COUNT = 5  # fewer integers are too often in order by chance
@@ -72,8 +72,8 @@ def _of_numbers(name: str | None, cells: list[str]) -> Verdict:
 def doubt(name: str | None, sign: str, is_labels: bool) -> str:
     return (
         f"Its first column{f', {quoted(name)},' if name else ''} {sign}, and was taken for "
-        f"{'row labels' if is_labels else 'data'}. Settle it with --row-labels or --no-row-labels "
-        "(in Python, row_labels=True or False)."
+        f"{'row labels' if is_labels else 'data'}. Settle it with row_labels=True or "
+        "row_labels=False."
     )
 
 
@@ -82,7 +82,9 @@ def _are_serials(values: list[int]) -> bool:
 
 
 def _are_dates(cells: list[str]) -> bool:
-    return all(re.fullmatch("(19|20)[0-9]{2}(0[1-9]|1[012])[0-3][0-9]", cell) for cell in cells)
+    """Such as 202401, 20240131 and 2024013118."""
+    pattern = "(18|19|20)[0-9]{2}(0[1-9]|1[012])([0-3][0-9]([0-2][0-9]([0-5][0-9]){0,2})?)?"
+    return all(re.fullmatch(pattern, cell) for cell in cells)
 
 
 def why_not_labels(labels: Sequence[object] | Array) -> str | None:

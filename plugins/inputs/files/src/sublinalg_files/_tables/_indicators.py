@@ -1,6 +1,7 @@
 """Columns of categories, as sparse columns of zeros and ones."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from sublinalg.protocols import Array
+from sublinalg.results import label_text
 from sublinalg_files._tables._numbers import as_numpy
 
 
@@ -25,8 +27,20 @@ class Levels:
     def encode(self, texts: Any) -> Array:
         """NaN for a null."""
         local = texts.dictionary_encode()
-        codes = [self.codes.setdefault(x, len(self.codes)) for x in local.dictionary.to_pylist()]
+        levels = map(_spelled, local.dictionary.to_pylist())
+        codes = [self.codes.setdefault(level, len(self.codes)) for level in levels]
         return np.array([*codes, np.nan])[as_numpy(local.indices.fill_null(len(codes)))]
+
+
+def _spelled(level: str) -> str:
+    """One spelling for a level, whether it came as text, an integer, a float, a truth or a date.
+
+    Zeros that may tell two codes apart, as in 01 and 1.10, stay.
+    """
+    level = unicodedata.normalize("NFC", level)  # macOS writes an accent apart from its letter
+    if whole := re.fullmatch(r"(-?[0-9]+)\.0+", level):
+        return whole[1]
+    return level.title() if level.lower() in ("true", "false") else label_text(level)
 
 
 def _natural(level: str) -> tuple[bool, float, str]:
@@ -37,15 +51,15 @@ def _natural(level: str) -> tuple[bool, float, str]:
 class Columns:
     """Those of the matrix, once all levels are known. A level whose rows were dropped has none."""
 
-    def __init__(self, names: Sequence[str], levels: dict[int, Levels]) -> None:
+    def __init__(self, names: Sequence[str], levels: dict[int, Levels], labels: Any) -> None:
         self.levels = levels
-        self.labels: list[str] = []
+        self.labels: list[Any] = []
         self._places: list[Array] = []  # for each column of the table, by code
         made: list[int] = []
         for col, name in enumerate(names):
             if col not in levels:
                 self._places.append(np.array(len(self.labels)))
-                self.labels.append(name)
+                self.labels.append(name if labels is None else labels[col])
                 continue
             known, start = levels[col].codes, len(self.labels)
             used = sorted(

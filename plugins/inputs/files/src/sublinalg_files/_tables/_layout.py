@@ -5,17 +5,25 @@ Of two readings the likelier is taken, with a doubt to warn of. What no option s
 
 import collections
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from sublinalg import InputError
 from sublinalg.protocols import ReadOptions
 from sublinalg_files._common import quoted
 from sublinalg_files._tables import _first_column, _numeric_names
-from sublinalg_files._tables._delimiter import JUDGED_CELLS, Row, are_numbers, is_comment
+from sublinalg_files._tables._delimiter import (
+    JUDGED_CELLS,
+    Row,
+    are_numbers,
+    find_delimiter,
+    is_comment,
+    rows_of,
+)
 from sublinalg_files._tables._first_column import MARKS, Verdict, are_words, is_index
 from sublinalg_files._tables._numbers import is_missing, is_text, looks_numeric
 
-_SETTLE_HEADER = "Settle it with --header or --no-header (in Python, header=True or False)."
+_SETTLE_HEADER = "Settle it with header=True or header=False."
 
 
 class Layout(NamedTuple):
@@ -46,14 +54,19 @@ def _numbers_in(cells: list[str]) -> int:
     return sum(map(looks_numeric, _filled(cells)[:JUDGED_CELLS]))
 
 
-def find_layout(sample: list[Row], delimiter: str, options: ReadOptions) -> Layout:
-    rows = [Row(row.line, [cell.strip() for cell in row.cells]) for row in sample]
+def find_layout(
+    sample: list[Row], delimiter: str, options: ReadOptions, lines: Mapping[int, str]
+) -> Layout:
+    """`lines` has the text of the `sample`, by the numbers of its lines."""
+    gaps = dict.fromkeys((x for x in options.missing_values or () if isinstance(x, str)), "NA")
+    rows = [Row(row.line, [gaps.get(x := cell.strip(), x) for cell in row.cells]) for row in sample]
     rows = [row for row in rows if any(row.cells)]
     start, width = _start(rows, delimiter)
     above, body = rows[:start], [row for row in rows[start:] if not is_comment(row.cells)]
     margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in body)
     doubts: list[str] = []
-    header = _header(above, body, slice(margin, width), delimiter, options, doubts)
+    header = _header(above, body, slice(margin, width), delimiter, options, lines, doubts)
+    _weigh_lines_above(above, header, body, slice(margin, width), delimiter, lines, doubts)
     if header is not None:  # a named column is part of the table, even if it is empty
         margin = min(margin, next(place for place, cell in enumerate(header.cells) if cell))
     _require_only_titles(above, header is not None, width - margin)
@@ -71,10 +84,11 @@ def find_layout(sample: list[Row], delimiter: str, options: ReadOptions) -> Layo
         if not names and first.doubt and _is_regular(body, margin + 1):
             first = Verdict(False)
     elif options.row_labels is True and not options.is_further:
-        raise InputError("It has one column, which cannot be row labels. Leave out --row-labels.")
+        raise InputError("It has one column, which cannot be row labels. Leave out `row_labels`.")
     if not names and options.row_labels == "auto" and delimiter == " " and not first.doubt:
         doubts += _doubt_of_title(above, body[0], firsts)
-    doubts += [first.doubt] if first.doubt else []
+    if first.doubt:
+        doubts.append(first.doubt)
     # Empty rows below a header are rows of the table. Without one, they may be a margin.
     top = max((row.line for row in (*above, header) if row and row.line < body[0].line), default=0)
     begins = top + 1 if header or options.missing == "drop" else body[0].line
@@ -93,6 +107,72 @@ def find_layout(sample: list[Row], delimiter: str, options: ReadOptions) -> Layo
     )
 
 
+def preamble(lines: list[str], delimiter: str) -> int | None:
+    """How many of these lines stand above a table of even rows, if they hold numbers too."""
+    lower = [line for line in lines[len(lines) // 2 :] if line.strip()]
+    delimiter = delimiter or find_delimiter(lower[len(lower) // 2 :])
+    rows = [row for row in rows_of(lines, delimiter, strict=False) if not is_comment(row.cells)]
+    kinds = [(len(row.cells), *map(is_text, row.cells[:JUDGED_CELLS])) for row in rows]
+    if len(rows) < 3 or kinds[-1] != kinds[-2] or not _numbers_in(rows[-1].cells):
+        return None
+    start = len(kinds) - 1
+    while start and kinds[start - 1] == kinds[-1]:
+        start -= 1
+    above = rows[max(start - 1, 0)]
+    is_named = not _numbers_in(above.cells) and len(above.cells) - kinds[-1][0] in (0, 1)
+    if start and is_named:
+        start -= 1
+    elif len(above.cells) == kinds[-1][0] or kinds[-1] in kinds[:start]:  # it is a faulty row
+        return None
+    has_prose = any(any(kind[1:]) and kind[0] != kinds[-1][0] for kind in kinds[:start])
+    has_numbers = any(_numbers_in(row.cells) for row in rows[:start])
+    return rows[start].line - 1 if has_prose and has_numbers else None
+
+
+def _weigh_lines_above(
+    above: list[Row],
+    header: Row | None,
+    body: list[Row],
+    span: slice,
+    delimiter: str,
+    lines: Mapping[int, str],
+    doubts: list[str],
+) -> None:
+    """Doubt a line that is passed over as a title, though it may belong to the table."""
+    margin, width = span.start, span.stop
+    plain = [row for row in above if not is_comment(row.cells)]
+    if not (plain and body) or (row := plain[-1]).line + 1 != (header or body[0]).line:
+        return
+    count, shown = len(_filled(row.cells)), f"Line {row.line} ({quoted(lines[row.line].strip())})"
+    skip = f"skip_lines={row.line}"
+    if header and count == width and delimiter == " " and not _numbers_in(row.cells):
+        doubts.append(
+            f"{shown} was skipped as a title, and line {header.line} taken for the header. "
+            + _two_headers(header.line, lines)
+        )
+    elif header:
+        return
+    elif delimiter != " " and 1 < count < width - margin and not _numbers_in(row.cells):
+        commas = " If the commas mark decimals, save it with semicolons between the cells."
+        doubts.append(
+            f"{shown} was skipped as a title, since it has {count} cells and the rows have "
+            f"{width - margin}. If it is a header, name every column; if a title, give {skip}."
+            + (commas if delimiter == "," else "")
+        )
+    elif count == width - margin > 1 and _numbers_in(row.cells):
+        doubts.append(
+            f"{shown} has as many cells as a row, and was skipped as a title. If it is one, give "
+            f"{skip}."
+        )
+
+
+def _two_headers(lower: int, lines: Mapping[int, str]) -> str:
+    return (
+        f"If line {lower} holds units, pass over it with comment={lines[lower].strip()[:60]!r}. If "
+        f"it is the header, give skip_lines={lower - 1}."
+    )
+
+
 def _doubt_of_title(above: list[Row], below: Row, firsts: list[str]) -> list[str]:
     """R leaves out the name of the row numbers, which in a subset do not count."""
     if not above or is_comment(above[-1].cells) or above[-1].line + 1 != below.line:
@@ -100,7 +180,7 @@ def _doubt_of_title(above: list[Row], below: Row, firsts: list[str]) -> list[str
     is_short = len(above[-1].cells) + 1 == len(below.cells)
     are_keys = len(set(_first_column.integers(firsts))) == len(firsts) > 1
     sign = f"may name the rows, under a header on line {above[-1].line}"
-    return [_first_column.doubt(None, sign, is_labels=False)] * (is_short and are_keys)
+    return [_first_column.doubt(None, sign, is_labels=False)] if is_short and are_keys else []
 
 
 def _is_regular(body: list[Row], place: int) -> bool:
@@ -126,7 +206,7 @@ def _start(rows: list[Row], delimiter: str) -> tuple[int, int]:
     if not numeric:
         raise InputError(
             "Its first lines hold no numbers. Save a table of them, separated by commas, "
-            "semicolons, tabs or spaces."
+            "semicolons, tabs or spaces; or if it starts further down, give `skip_lines`."
         )
     start = rows.index(next(row for row in numeric if _extent(row.cells) >= width))
     # A title or a note may hold a number, and by chance be as wide as the table.
@@ -143,6 +223,7 @@ def _header(
     span: slice,
     delimiter: str,
     options: ReadOptions,
+    lines: Mapping[int, str],
     doubts: list[str],
 ) -> Row | None:
     """Take the line that names the columns out of `above` or `body`, if there is one."""
@@ -153,25 +234,37 @@ def _header(
         is_rival = verdict == "names" and not is_comment(above[-1].cells)
         if is_rival and not first[0] and options.header == "auto":
             raise InputError(
-                f"Lines {above[-1].line} and {body[0].line} could both be the header. Keep one, "
-                "or take the upper one with --header (header=True)."
+                f"Lines {above[-1].line} and {body[0].line} could both be the header. Take the "
+                f"upper one with header=True, or the lower with skip_lines={above[-1].line}."
             )
         verdict = "data" if is_rival or verdict != "names" else verdict
     firsts = [cell for row in body for cell in row.cells[margin : margin + 1]]
     labelled = are_words(firsts) or is_index(firsts) or options.row_labels is True
     is_named = verdict in ("names", "likely names")
-    header = None if is_named else _take_header(above, margin, width, delimiter, labelled)
+    header = None if is_named else _take_header(above, margin, width, delimiter, labelled, lines)
     if header and options.header is False and not options.is_further:
         if not above or above[-1].line != header.line:  # or else it is a comment
             body.insert(0, header)
         return None
-    if header is None and options.header == "auto" and verdict.startswith("likely"):
+    if header is None:
+        is_weak = verdict.startswith("likely")
+    else:  # names are seldom fractions, and a row with a few words in it is no header
+        is_weak = _has_fractions(header.cells, body[0].cells) and lines[header.line][0] != "#"
+        first, is_named = header.cells[margin:], True
+    if is_weak and options.header == "auto":
         doubts.append(
-            f"Line {body[0].line} ({quoted(', '.join(first[:4]))}{', ...' * (len(first) > 4)}) "
+            f"Line {(header or body[0]).line} ({quoted(', '.join(first[:12]))}) "
             f"could be a header or a row of numbers, and was taken for "
             f"{'the header' if is_named else 'numbers'}. {_SETTLE_HEADER}"
         )
-    return body.pop(0) if is_named or (header is None and options.header is True) else header
+    return body.pop(0) if header is None and (is_named or options.header is True) else header
+
+
+def _has_fractions(cells: list[str], below: list[str]) -> bool:
+    """Whether half of the cells over numbers are numbers too, and not all whole."""
+    own = [x for x, y in zip(cells[:JUDGED_CELLS], below, strict=False) if looks_numeric(y)]
+    numbers = list(filter(looks_numeric, own))
+    return 2 * len(numbers) >= len(own) and any("." in x or "," in x for x in numbers)
 
 
 def _is_prose(cells: list[str], model: list[str]) -> bool:
@@ -195,10 +288,17 @@ def _is_full_header(row: Row, below: Row, margin: int, width: int) -> bool:
 
 
 def _take_header(
-    above: list[Row], margin: int, width: int, delimiter: str, labelled: bool
+    above: list[Row],
+    margin: int,
+    width: int,
+    delimiter: str,
+    labelled: bool,
+    lines: Mapping[int, str],
 ) -> Row | None:
     """Remove from `above` the line that names the columns, if it has one."""
     plain = [row for row in above if not is_comment(row.cells)]
+    if plain and delimiter == " " and _is_captioned(plain[-1].cells, width):
+        plain[-1].cells.pop(0)
     if plain and _could_name(plain[-1].cells, margin, width, delimiter, labelled):
         above.remove(plain[-1])
         header: Row | None = plain.pop()
@@ -213,9 +313,14 @@ def _take_header(
         if followed and not _numbers_in(row.cells):
             raise InputError(
                 f"Line {row.line} could be the header, but the next line holds no numbers. "
-                "Keep one header, directly above the numbers, and a blank line below a title."
+                + _two_headers(row.line + 1, lines)
             )
     return header
+
+
+def _is_captioned(cells: list[str], width: int) -> bool:
+    """As in "Data: y x"."""
+    return len(cells) == width + 1 and cells[0].endswith(":") and not _numbers_in(cells)
 
 
 def _could_name(cells: list[str], margin: int, width: int, delimiter: str, labelled: bool) -> bool:
@@ -250,7 +355,7 @@ def _require_only_titles(above: list[Row], has_header: bool, width: int) -> None
         if not is_title and not is_comment(cells):
             raise InputError(
                 f"Line {line} ({quoted(', '.join(filled))}) is no title, nor a full row of {width} "
-                "numbers. Complete it, or start it with #."
+                f"numbers. Complete it, or pass over it with skip_lines={line}."
             )
 
 
@@ -267,7 +372,7 @@ def _require_no_decimal_commas(above: list[Row], body: list[Row]) -> None:
         raise InputError(
             f"Line {body[0].line} ({quoted(','.join(body[0].cells))}) could be two columns, or one "
             "with a decimal comma or grouped digits. Write plain numbers, or for two columns give "
-            "--no-header (header=False)."
+            "header=False."
         )
 
 
@@ -286,7 +391,7 @@ def _names(
         if is_open and not (are_words(firsts) or is_index(firsts)):
             raise InputError(
                 f"The header on line {header.line} has {len(names)} names for {width} columns. "
-                "Name each, or if the first holds row labels, give --row-labels (row_labels=True)."
+                "Name each, or if the first holds row labels, give row_labels=True."
             )
         if is_open and delimiter == " " and not are_words(firsts):  # the line may be a title
             doubts.append(_first_column.doubt(None, "counts the rows", is_labels=True))
@@ -295,6 +400,6 @@ def _names(
     if is_open and len(names) > 1 and names[0] in MARKS and names[1] in MARKS:
         raise InputError(
             f"Line {header.line} names neither column {margin + 1} nor {margin + 2}, so both could "
-            "be row labels. Take the first with --row-labels, and leave out the other by --drop 0."
+            "be row labels. Take the first and leave out the other, with row_labels=True, drop=[0]."
         )
     return names

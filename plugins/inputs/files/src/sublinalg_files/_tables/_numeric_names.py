@@ -1,5 +1,6 @@
 """Headers made of numbers: years, wavelengths, or the 0, 1, 2, ... that pandas writes."""
 
+import re
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -12,6 +13,9 @@ from sublinalg_files._tables._numbers import TRUTH, is_text, looks_numeric, valu
 Verdict: TypeAlias = Literal["names", "likely names", "likely data", "data"]
 
 _YEARS = range(1800, 2201)
+_DATE = re.compile(
+    r"[0-9]{1,4}([-/.])\w{1,3}\1[0-9]{1,4}.*|[0-9]{4}-?[-QW][0-9]{1,2}|[0-9]+:[0-9].*"
+)
 _JUDGED_ROWS = 32  # enough to show the range of a column
 _LEAST_SORTED = 6  # fewer numbers are too often in order by chance
 _FAR = 10  # an order of magnitude
@@ -25,6 +29,9 @@ def judge(first: list[str], rest: list[list[str]]) -> Verdict:
     labelled = all(map(is_text, keys))
     if not rest or not places or (first[0].startswith("#") and not labelled):
         return "data"
+    is_word = is_text(first[0]) and not re.search("[0-9]", first[0])
+    if is_word and all(map(_DATE.fullmatch, keys)):
+        return "names"
     whole = integers([first[place] for place in places])
     if (not first[0] and (labelled or _counts(whole) or is_index(keys))) or _names_truths(
         first, rest

@@ -1,5 +1,6 @@
 """pandas data frames and series, with their labels."""
 
+import contextlib
 from collections.abc import Generator, Sequence
 from typing import Any
 
@@ -9,8 +10,11 @@ import pyarrow as pa
 
 from sublinalg import InputError, Matrix, as_matrix
 from sublinalg.protocols import Array, Reading, ReadOptions
+from sublinalg.results import label_text
 from sublinalg_files._common import quoted
+from sublinalg_files._tables._arrow import is_numeric
 from sublinalg_files._tables._assembly import assemble
+from sublinalg_files._tables._index import labels_of
 from sublinalg_files._tables._table import Batch, Table
 
 _NUMERIC_OBJECTS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal")
@@ -18,19 +22,24 @@ _NUMERIC_OBJECTS = ("boolean", "integer", "floating", "mixed-integer-float", "de
 
 def from_pandas(data: Any, options: ReadOptions) -> Matrix:
     """A frame of one NumPy dtype is not copied, and a sparse one stays sparse."""
+    options.require_no_text_options()
     frame = data.to_frame() if data.ndim == 1 else data
     if frame.empty:
         raise InputError(
             f"The frame is empty, with shape {frame.shape}. Give it a row and a column."
         )
     label = None
-    if options.row_labels is True and frame.shape[1] > 1 and _labels(frame.index) is None:
+    is_first = options.row_labels is True and frame.shape[1] > 1 and not options.is_further
+    if is_first and frame.index.equals(pd.RangeIndex(len(frame))):
         label, frame = str(frame.columns[0]), frame.iloc[:, 1:].set_axis(frame.iloc[:, 0])
     rows = None if options.row_labels is False else _labels(frame.index)
     reading = Reading(label_column=label, is_numbered=options.row_labels is not False)
     cols = _labels(frame.columns)
-    is_sparse = all(isinstance(x, pd.SparseDtype) and x.fill_value == 0 for x in set(frame.dtypes))
-    if is_sparse and not options.categorical:
+    if words := [x for x in options.missing_values or () if isinstance(x, str)]:
+        frame = _without_words(frame, words, options, cols)
+    if all(map(_is_sparse, set(frame.dtypes))) and not (
+        options.categorical or options.missing_values
+    ):
         matrix = as_matrix(frame.sparse.to_coo())
         return matrix.with_metadata(row_labels=rows, col_labels=cols, reading=reading)
 
@@ -39,7 +48,8 @@ def from_pandas(data: Any, options: ReadOptions) -> Matrix:
 
     table = Table(
         batches=batches,
-        names=None if cols is None else list(map(str, cols)),
+        names=None if cols is None else _names(cols),
+        labels=cols,
         width=frame.shape[1],
         other_kinds={
             place: str(dtype)
@@ -49,21 +59,47 @@ def from_pandas(data: Any, options: ReadOptions) -> Matrix:
         may_have_labels=rows is None,
         reading=reading,
     )
-    matrix = assemble(table, options)
-    is_whole = not (options.columns or options.drop or options.categorical)
-    return matrix.with_metadata(col_labels=cols) if is_whole else matrix  # they need not be text
+    return assemble(table, options)
+
+
+def _names(labels: Array | None) -> list[str]:
+    return [x if isinstance(x, str) else label_text(x) for x in (() if labels is None else labels)]
+
+
+def _is_sparse(dtype: Any) -> bool:
+    is_filled = isinstance(dtype, pd.SparseDtype) and not pd.isna(dtype.fill_value)
+    return bool(is_filled and dtype.fill_value == 0)
+
+
+def _without_words(frame: Any, words: list[str], options: ReadOptions, cols: Array | None) -> Any:
+    """A column that is text for these words alone becomes one of numbers."""
+    frame, categorical = frame.copy(deep=False), options.choose(_names(cols), frame.shape[1])[1]
+    for place in range(frame.shape[1]):
+        column = frame.iloc[:, place]
+        if column.dtype.kind in "OU" and place not in categorical:
+            with contextlib.suppress(TypeError, ValueError):
+                frame.isetitem(place, pd.to_numeric(column.astype(object).mask(column.isin(words))))
+    return frame
 
 
 def _holds_numbers(column: Any) -> bool:
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return is_numeric(column.dtype.pyarrow_dtype)
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
     return bool(column.dtype == object and pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS)
 
 
 def _labels(index: Any) -> Array | None:
-    if index.equals(pd.RangeIndex(len(index))):
-        return None
-    return np.asarray(
-        (index.astype(str) if isinstance(index, pd.DatetimeIndex) else index).to_numpy()
-    )
+    is_count = index.dtype == np.int64 and index.equals(pd.RangeIndex(len(index)))
+    return None if is_count and index.name is None else labels_of(index)
+
+
+def _as_floats(column: Any, dtype: Any) -> Array:
+    """pandas casts a sparse column before it replaces its NA."""
+    if isinstance(column.dtype, pd.SparseDtype) and column.dtype.fill_value is pd.NA:
+        column = pd.Series(np.asarray(column.array, object))
+    return np.asarray(column.to_numpy(dtype, na_value=np.nan))
 
 
 class _Frame(Batch):
@@ -80,7 +116,7 @@ class _Frame(Batch):
             return np.asarray(frame.to_numpy(np.result_type(*plain)))
         inexact = np.result_type(*(x if x.kind in "fc" else np.float64 for x in plain))
         columns = (frame.iloc[:, col] for col in range(frame.shape[1]))
-        return np.array([one.to_numpy(inexact, na_value=np.nan) for one in columns]).T
+        return np.array([_as_floats(one, inexact) for one in columns]).T
 
     def texts(self, place: int) -> Any:
         try:
@@ -88,8 +124,10 @@ class _Frame(Batch):
         except (TypeError, NotImplementedError) as error:
             raise InputError(
                 f"The column {quoted(self._frame.columns[place])} makes no categories ({error}). "
-                "Leave it out with drop."
+                "Leave it out of `categorical`."
             ) from error
+        if levels.dtype.kind == "f":  # pandas would widen singles, and spell 0.1 with 17 digits
+            levels = levels.to_numpy()
         return pa.array(list(map(str, levels)), pa.string()).take(pa.array(codes, mask=codes < 0))
 
     def labels(self) -> Array | None:

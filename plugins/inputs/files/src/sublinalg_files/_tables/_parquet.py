@@ -15,25 +15,27 @@ from sublinalg import InputError, Matrix, threads
 from sublinalg.protocols import ReadOptions
 from sublinalg_files._common import DEEPEST, damage, quoted, require_memory, require_no_variable
 from sublinalg_files._tables import _first_column
-from sublinalg_files._tables._arrow import Group, is_numeric, label_places, table_of
+from sublinalg_files._tables._arrow import Group, is_numeric, is_period, label_places, table_of
 from sublinalg_files._tables._assembly import assemble, warn
 
 _SAMPLE_ROWS = 200  # as for text
 
 
-def read(path: Path, variable: str | None, options: ReadOptions) -> Matrix:
+def read(paths: list[Path], variable: str | None, options: ReadOptions) -> Matrix:
     """pandas' index, or else a first column of distinct text or dates, gives the row labels."""
     require_no_variable(variable)
+    options.require_no_text_options()
+    doubts: list[str] = []
     with damage("a Parquet file"):
-        files = _parts(path, 0) if path.is_dir() else [path]
-        if not files:
-            raise InputError("The folder holds no Parquet part. Name the one that does.")
-        partitions = _partitions(files, path)
-        parts = [_Part(file, own) for file, own in zip(files, partitions, strict=True)]
+        parts: list[_Part] = []
+        for path in paths:
+            files = _parts(path, 0) if path.is_dir() else [path]
+            if not files:
+                raise InputError("The folder holds no Parquet part. Name the one that does.")
+            parts += map(_Part, files, _partitions(files, path))
         schema = _schema(parts)
-        groups = [group for part in parts for group in part.groups()]
+        groups = [group for part in parts for group in part.groups(schema.names)]
         keys = label_places(schema, options)
-        numbering = None if len(files) > 1 or options.row_labels is False else _numbering(schema)
         first = _first_column.Verdict(False)
         if (
             not keys
@@ -42,12 +44,12 @@ def read(path: Path, variable: str | None, options: ReadOptions) -> Matrix:
             and (options.row_labels == "auto" or options.is_further)
         ):
             first = _judge(schema, groups[0], options)
-        table = table_of(schema, groups, keys or [0] * first.is_labels, numbering)
-        size = sum(file.stat().st_size for file in files)
-        matrix = assemble(
-            attrs.evolve(table, size=size, labels_are_guessed=first.is_guessed), options
-        )
-    return warn(matrix, path, [first.doubt] if first.doubt else [])
+        table = table_of(schema, groups, [0] if first.is_labels else keys, options)
+        size = sum(part.path.stat().st_size for part in parts)
+        table = attrs.evolve(table, size=size, labels_are_guessed=first.is_guessed)
+        matrix = assemble(table, options, doubts)
+    warn([first.doubt, *doubts] if first.doubt else doubts, paths[0] if len(paths) == 1 else None)
+    return matrix
 
 
 def _parts(folder: Path, depth: int) -> list[Path]:
@@ -62,7 +64,11 @@ def _parts(folder: Path, depth: int) -> list[Path]:
     for path in sorted(folder.iterdir(), key=order):
         if path.name.startswith((".", "_")) and "=" not in path.name:
             continue
-        if path.is_dir() and not path.is_symlink():
+        if not path.exists():
+            raise InputError(f"Its link {quoted(path.name)} leads nowhere. Mend or remove it.")
+        if path.is_dir():
+            if folder.resolve().is_relative_to(path.resolve()):
+                raise InputError(f"Its link {quoted(path.name)} leads in a circle. Remove it.")
             found += _parts(path, depth + 1)
         elif path.is_file() and _is_part(path):
             found.append(path)
@@ -100,21 +106,24 @@ class _Part:
         for key, value in self.partition.items():
             self.schema = self.schema.append(pa.field(key, value.type))
 
-    def groups(self) -> list[Group]:
+    def groups(self, names: list[str]) -> list[Group]:
+        """With the columns in the order of these `names`."""
         found = []
         for index in range(self.metadata.num_row_groups):
             group = self.metadata.row_group(index)
             require_memory(group.total_byte_size, "a group of rows")
             require_memory(8 * group.num_rows * group.num_columns, "a group of rows")
             size = self.path.stat().st_size * group.num_rows // max(self.metadata.num_rows, 1)
-            fetch = functools.partial(self._fetch, index, group.num_rows)
+            fetch = functools.partial(self._fetch, names, index, group.num_rows)
             found.append(Group(group.num_rows, fetch, size))
         if (count := sum(group.height for group in found)) != self.metadata.num_rows:
             raise ValueError(f"it declares {self.metadata.num_rows} rows, and has {count}")
         return [group for group in found if group.height]
 
-    def _fetch(self, index: int, height: int, places: Sequence[int]) -> list[Any]:
+    def _fetch(self, order: list[str], index: int, height: int, places: Sequence[int]) -> list[Any]:
         names, count = self.schema.names, len(self.stored)
+        if order != names:
+            places = [self.schema.get_field_index(order[place]) for place in places]
         by_name = len(set(names)) == len(names)
         wanted = [names[place] for place in places if place < count] if by_name else None
         with (
@@ -139,12 +148,15 @@ def _schema(parts: list[_Part]) -> Any:
     """That of the first, with the wider type where the parts differ."""
     schema = parts[0].schema
     for part in parts[1:]:
-        if part.schema.names != schema.names:
+        names = part.schema.names
+        is_same = names == schema.names
+        if not (is_same or sorted(names) == sorted(schema.names) == sorted(set(names))):
             raise InputError(
                 f"The parts {quoted(parts[0].path.name)} and {quoted(part.path.name)} have "
                 "different columns. Keep one table in the folder."
             )
-        for place, (ours, theirs) in enumerate(zip(schema, part.schema, strict=True)):
+        for place, ours in enumerate(schema):
+            theirs = part.schema.field(place if is_same else ours.name)
             if ours.type != theirs.type and is_numeric(ours.type):
                 kind = pa.float64() if is_numeric(theirs.type) else theirs.type
                 schema = schema.set(place, ours.with_type(kind))
@@ -154,8 +166,8 @@ def _schema(parts: list[_Part]) -> Any:
 def _judge(schema: Any, group: Group, options: ReadOptions) -> _first_column.Verdict:
     kind, types = schema.field(0).type, pa.types
     # A duration is a measurement.
-    is_moment = types.is_temporal(kind) and not types.is_duration(kind)
-    is_text = is_moment or types.is_string(kind) or types.is_large_string(kind)
+    is_moment = (types.is_temporal(kind) and not types.is_duration(kind)) or is_period(schema[0])
+    is_text = is_moment or kind in (pa.string(), pa.large_string(), pa.string_view())
     if schema.names[0].casefold() in options.mentioned(schema.names):
         return _first_column.Verdict(False)
     if not (is_text or types.is_integer(kind)):
@@ -164,14 +176,3 @@ def _judge(schema: Any, group: Group, options: ReadOptions) -> _first_column.Ver
     if is_text:
         return _first_column.Verdict(distinct := len(set(cells)) == len(cells), distinct)
     return _first_column.judge(schema.names, cells, options)
-
-
-def _numbering(schema: Any) -> range | None:
-    """pandas stores an evenly spaced index in the metadata alone."""
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    spec = index[0] if len(index) == 1 and isinstance(index[0], dict) else {}
-    start, step = spec.get("start"), spec.get("step")
-    if not (isinstance(start, int) and isinstance(step, int)) or (start, step) == (0, 1):
-        return None
-    fits = step and max(abs(start), abs(step)) < 2**31
-    return range(start, start + step * 2**31, step) if fits else None

@@ -36,9 +36,40 @@ class Batch(abc.ABC):
     def fault(self, row: int, place: int) -> str:
         """A sentence that says where this cell is, and why it is no number."""
 
+    def opening(self) -> str:
+        """How its first line starts, if it is text."""
+        return ""
+
     def blank(self, rows: Array) -> Array:
         """Which of these rows have nothing in any cell, and so may be no rows at all."""
         return np.zeros(len(rows), bool)
+
+
+class Wrapped(Batch):
+    """Another batch, for a subclass to change."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch, self.size = batch, batch.size
+
+    def numbers(self, places: Sequence[int]) -> Array:
+        values = self.batch.numbers(places)
+        self.notes = self.batch.notes
+        return values
+
+    def texts(self, place: int) -> Any:
+        return self.batch.texts(place)
+
+    def labels(self) -> Array | None:
+        return self.batch.labels()
+
+    def fault(self, row: int, place: int) -> str:
+        return self.batch.fault(row, place)
+
+    def opening(self) -> str:
+        return self.batch.opening()
+
+    def blank(self, rows: Array) -> Array:
+        return self.batch.blank(rows)
 
 
 @attrs.frozen(kw_only=True)
@@ -46,6 +77,8 @@ class Table:
     batches: Callable[[], Generator[Batch, None, None]]
     names: Sequence[str] | None
     width: int
+    labels: Array | None = None
+    """The columns' own labels, where those need not be text."""
     reading: Reading = attrs.field(factory=Reading)
     size: int | None = None
     """The bytes of its files; None for a table in memory."""

@@ -13,13 +13,17 @@ from typing import Any
 from sublinalg import InputError, Matrix
 from sublinalg.protocols import ReadOptions
 from sublinalg_files._common import LISTED, damage, library, quoted, require_memory
-from sublinalg_files._tables._csv import from_text
+from sublinalg_files._tables._csv import Text, from_texts
 
 _BYTES_PER_XML_BYTE, _BYTES_PER_CELL = 8, 64  # as Python's objects
 _BLOCK_CELLS = 2**16  # they are Python objects, of about 50 bytes each
 
 
-def read(path: Path, variable: str | None, options: ReadOptions) -> Matrix:
+def read(paths: list[Path], variable: str | None, options: ReadOptions) -> Matrix:
+    return from_texts(paths, lambda path: _sheet(path, variable, options))
+
+
+def _sheet(path: Path, variable: str | None, options: ReadOptions) -> Text:
     openpyxl = library("openpyxl", "xlsx")
     with damage("an Excel workbook"), path.open("rb") as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles and the like
@@ -41,7 +45,7 @@ def read(path: Path, variable: str | None, options: ReadOptions) -> Matrix:
                 _require_no_formula(book[name], empty)
     width = max(map(len, rows), default=1)
     require_memory(_BYTES_PER_CELL * width * len(rows), f"{len(rows)} rows of {width} cells")
-    return from_text(lambda: _blocks(rows, width), path, name, options, delimiter=",")
+    return Text(lambda: _blocks(rows, width), path, name, options, delimiter=",")
 
 
 def _chosen(book: Any, variable: str | None) -> str:
@@ -54,7 +58,7 @@ def _chosen(book: Any, variable: str | None) -> str:
         raise InputError("Its sheets are empty. Save a table in one.")
     fault = f"It has no sheet {quoted(variable)}" if variable else f"It has {len(names)} sheets"
     listing = ", ".join(map(quoted, names[:LISTED]))
-    raise InputError(f"{fault}. Name one of these with --variable (variable=...): {listing}.")
+    raise InputError(f"{fault}. Name one of these, as in variable={names[0]!r}: {listing}.")
 
 
 def _rows(sheet: Any) -> tuple[list[list[str]], set[str]]:
