@@ -50,6 +50,7 @@ nav:
       - examples/flights.md
       - examples/co2.md
       - examples/terrain.md
+      - examples/shapes.md
       - examples/multipliers.md
   - Tasks:
       - usage.md
@@ -62,6 +63,7 @@ nav:
   - Data:
       - matrices.md
       - kernels.md
+      - costly.md
       - files.md
       - tables.md
       - arrays.md

@@ -65,6 +65,10 @@ EXAMPLES = {
         "print(np.allclose(F @ F.solve(b), b, atol=1e-4))",
         "True",
     ),
+    "pairwise": (
+        "import sublinalg_pairwise as p; print(sla.approximate(p.pairwise(x, max), tol=0.1).shape)",
+        "(90, 90)",
+    ),
     "pca": ("from sublinalg_pca import pca; print(pca(A, rank=2).report.converged)", "True"),
     "plots": (
         "import sublinalg_plots as p; print(type(p.plot(sla.approximate(A))).__name__)",

@@ -215,6 +215,10 @@ def test_a_cache_refuses_what_is_not_its_own(tmp_path):
         (lambda: pairwise([1], min, workers=0), "workers must"),
         (lambda: pairwise([1], min, others=[2], diagonal=0), "diagonal must"),
         (lambda: pairwise([1], min, cache="no/such/folder"), "folder that exists"),
+        (
+            lambda: remembered(sla.Matrix.from_function(divmod, (3, 2), dtype=float)).to_dense(),
+            r"block from entry \(0, 0\).*ValueError",
+        ),
         (lambda: sweep(np.ones, [2, 2, 3]).to_dense(), "parameter 2.*before 2"),
         (lambda: sweep(np.ones, [2, 2], budget=0.1), "less than one"),
     ],

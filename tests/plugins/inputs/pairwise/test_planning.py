@@ -131,6 +131,11 @@ def test_a_higher_rank_pays_only_for_what_is_new(tmp_path):
     assert after.sum() < fresh.evaluations - before.sum() / 2
 
 
+def test_memory_limits_the_columns():
+    with pytest.warns(sla.AccuracyWarning, match="Raise `memory`"):
+        sla.approximate(costly()[0], tol=1e-3, memory="1MB", rng=0)
+
+
 def test_a_budget_that_buys_nothing_is_refused():
     with pytest.raises(sla.InputError, match="smallest model needs"):
         sla.approximate(costly(budget=900)[0], rank=2)

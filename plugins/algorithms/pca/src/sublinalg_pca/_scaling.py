@@ -41,11 +41,11 @@ def principal_coordinates(
     """Classical scaling: the leading eigenvectors of -D^2 / 2, with rows and columns centred.
 
     A stored or cheap matrix gives the exact answer, by block Lanczos. It is read once if it fits
-    in `memory`, and otherwise 10 to 30 times. Of a costly one, as from `sublinalg_pairwise.pairwise`,
-    whole columns are computed until the scores are within `tol`, or its budget is spent: a
-    number that as a rule does not grow with n. Their error is then estimated by a jackknife over
-    the columns. Close eigenvalues at the cut make it large. A structure among a few items, none
-    of whose columns is drawn, is missed.
+    in `memory`, and otherwise 10 to 30 times. Of a costly one (see `sublinalg_pairwise`), whole
+    columns are computed until the scores are within `tol`, or its budget is spent. As a rule their
+    number does not grow with n. The error is then estimated by a jackknife over the columns. Close
+    eigenvalues at the cut make it large. A structure among a few items, none of whose columns is
+    drawn, is missed. See Gower (1966).
 
     Args:
         D: Symmetric distances with a zero diagonal, as anything `as_matrix` takes.

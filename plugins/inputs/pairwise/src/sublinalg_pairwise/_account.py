@@ -51,7 +51,8 @@ class Account:
         """Calls that repeat a value to test it, made or still due. The budget pays for them."""
         self.uncounted = 0
         """Entries that no `Matrix` has counted yet."""
-        self.has_run_out = False
+        self.limit: str | None = None
+        """What stopped the latest method: "budget", "memory" or nothing."""
         self._runs: list[tuple[Array, Array]] = []
         if cache is not None:
             cache.start(*layout)

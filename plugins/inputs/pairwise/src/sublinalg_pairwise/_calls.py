@@ -3,8 +3,9 @@
 import os
 import time
 import traceback
+import types
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import joblib
 import numpy as np
@@ -15,6 +16,9 @@ from sublinalg_pairwise._account import Batches
 
 _BATCH_SECONDS = 0.2  # what a kill may lose; a hundred times the cost of sending and saving one
 _LARGEST_BATCH = 2**14  # calls; their list of arguments then takes a megabyte
+
+_Outcome: TypeAlias = tuple[int, list[Any], float, BaseException | None]
+"""Where a batch starts, its values, its seconds, and the fault that ended it."""
 
 
 def listed(items: Any, name: str) -> tuple[list[Any], Any]:
@@ -36,11 +40,16 @@ def checked_workers(workers: Any) -> int:
     return int(workers)
 
 
-class _Outcome(NamedTuple):
-    start: int
-    values: list[Any]
-    seconds: float
-    fault: BaseException | None
+def failure(where: str, fault: Exception) -> InputError:
+    return InputError(
+        f"The function failed for {where}: {fault!r}. What it computed before is kept. Mend the "
+        "function, or leave that out."
+    )
+
+
+def portable(function: Any) -> Any:
+    """A copy that is pickled as its code, so that a worker need not import this package."""
+    return types.FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
 
 
 def _batch(function: Any, convert: Any, calls: list[Any], start: int, caller: int) -> _Outcome:
@@ -57,7 +66,7 @@ def _batch(function: Any, convert: Any, calls: list[Any], start: int, caller: in
         if os.getpid() != caller and isinstance(error, Exception):  # it may not pickle
             fault = RuntimeError(f"{type(error).__name__}: {error}")
             fault.add_note(traceback.format_exc())
-    return _Outcome(start, values, time.perf_counter() - began, fault)
+    return start, values, time.perf_counter() - began, fault
 
 
 class Calls:
@@ -84,10 +93,7 @@ class Calls:
             for place, fault in faults:
                 if not isinstance(fault, Exception):
                     raise fault
-                raise InputError(
-                    f"The function failed for {name(place)}: {fault!r}. What it computed before "
-                    "is kept. Mend the function, or leave that out."
-                ) from fault
+                raise failure(name(place), fault) from fault
             places = places[~done]
 
     def _outcomes(self, places: Array, arguments: Any, faults: list[Any]) -> Iterator[_Outcome]:
@@ -104,5 +110,6 @@ class Calls:
 
         if self.workers == 1:
             return (_batch(*one) for one in batches())
+        task = joblib.delayed(portable(_batch))
         pool = joblib.Parallel(self.workers, return_as="generator_unordered", batch_size=1)
-        return (done for done in pool(joblib.delayed(_batch)(*one) for one in batches()))
+        return (done for done in pool(task(*one) for one in batches()))

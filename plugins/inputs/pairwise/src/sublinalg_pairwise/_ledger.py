@@ -29,8 +29,8 @@ class Costly(Source):
         """For each row (axis 0) or column, the sum of `weights` over its known entries."""
 
     def diagnose(self, error: float) -> str | None:
-        if not self.account.has_run_out:
-            return None
+        if self.account.limit != "budget":
+            return self.account.limit and "The columns that it needs do not fit. Raise `memory`."
         spent = f"{self.account.budget:,.0f} {self.account.unit}"
         return f"The budget of {spent} buys no better. Raise `budget`."
 

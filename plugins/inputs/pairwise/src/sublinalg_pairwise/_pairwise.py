@@ -12,7 +12,7 @@ from sublinalg import InputError, Matrix, as_matrix
 from sublinalg.protocols import Array
 from sublinalg_pairwise._account import Batches
 from sublinalg_pairwise._cache import Cache, digest
-from sublinalg_pairwise._calls import Calls, checked_workers, listed
+from sublinalg_pairwise._calls import Calls, checked_workers, failure, listed, portable
 from sublinalg_pairwise._entries import Entries
 from sublinalg_pairwise.metrics import as_rows, named_metric
 
@@ -51,6 +51,7 @@ def pairwise(
         cache: A file that gets the entries as they are computed, and gives them to a later run.
             A kill loses about 0.2 s of work for each worker, and the calls that were under way.
         workers: The number of joblib's processes, or -1 for all; see `joblib.parallel_config`.
+            A named metric needs none.
 
     Raises:
         InputError: When it is read, if the function raises or gives no finite number; the message
@@ -71,7 +72,9 @@ def pairwise(
         compute = functools.partial(_by_blocks, functools.partial(_metric_block, metric, x, y))
         measure: Any = functools.partial(_metric_against, metric, y)
     elif callable(function):
-        compute = functools.partial(_by_pairs, Calls(function, _number, workers), down, across)
+        compute = functools.partial(
+            _by_pairs, Calls(function, portable(_number), workers), down, across
+        )
         measure = functools.partial(_function_against, function, across, workers)
     else:
         raise InputError(f"function must take two items, or name a metric; {function!r} does not.")
@@ -96,18 +99,20 @@ def remembered(A: object, *, budget: float | None = None, cache: Any = None) -> 
     matrix = as_matrix(A)
     if not matrix.traits.cheap_entries:
         raise InputError("An operator has no entries to remember. Use Matrix.from_function.")
-    hermitian = matrix.traits.hermitian
+    hermitian, before = matrix.traits.hermitian, matrix.entries_read
+    dtype, probes = matrix.dtype, matrix.entries_read - before  # one, if it had to learn it
     if cache is not None:
         cache = Cache(cache, {"kind": "blocks", "shape": [*matrix.shape], "symmetry": hermitian})
     source = Entries(
         functools.partial(_by_blocks, matrix.block),
         matrix.shape,
-        matrix.dtype,
+        dtype,
         hermitian=hermitian,
         diagonal=None,
         budget=budget,
         cache=cache,
     )
+    source.account.spot_checks += probes
     source.points, source.separate_points = matrix.points, matrix.separate_points
     labels = {"row_labels": matrix.row_labels, "col_labels": matrix.col_labels}
     return Matrix.from_source(source).with_metadata(**labels)  # type: ignore[arg-type]
@@ -144,7 +149,14 @@ def _by_blocks(block: Any, rows: Array, cols: Array, places: Array) -> Batches:
         step = max(_BLOCK // len(columns[0]), 1)
         for start in range(0, len(columns), step):
             some = np.array(columns[start : start + step])
-            yield some.ravel(), block(rows[some[0]], cols[some[:, 0]]).T.reshape(-1, 1)
+            down, across = rows[some[0]], cols[some[:, 0]]
+            try:
+                entries = block(down, across)
+            except InputError:
+                raise
+            except Exception as fault:
+                raise failure(f"the block from entry ({down[0]}, {across[0]})", fault) from fault
+            yield some.ravel(), entries.T.reshape(-1, 1)
 
 
 def _metric_block(metric: Any, x: Array, y: Array, rows: Array, cols: Array) -> Array:

@@ -12,7 +12,7 @@ from sublinalg import InputError, Matrix, linalg
 from sublinalg.protocols import Array
 from sublinalg_pairwise._account import Account, Batches, counted_budget, differing
 from sublinalg_pairwise._cache import Cache, digest
-from sublinalg_pairwise._calls import Calls, checked_workers, listed
+from sublinalg_pairwise._calls import Calls, checked_workers, listed, portable
 from sublinalg_pairwise._ledger import Costly, Ledger
 from sublinalg_pairwise.metrics import as_rows
 
@@ -90,7 +90,7 @@ class _Runs(Costly):
             first = self._once(simulate, 0)
             layout = first.dtype, first.size
         self.dtype, self.shape = layout[0], (layout[1], n)
-        self._calls = Calls(simulate, functools.partial(_column, like=layout), workers)
+        self._calls = Calls(simulate, functools.partial(portable(_column), like=layout), workers)
         self.account = Account(n, budget, layout, cache, "runs")
         self.ledger = Ledger(self, np.arange(layout[1]), np.arange(n))
         if first is not None:
@@ -125,7 +125,7 @@ class _Runs(Costly):
             snapshots = _radial_functions(self._parameters)
         else:
             first = self._once(self._coarse, 0)
-            convert = functools.partial(_column, like=(first.dtype, first.size))
+            convert = functools.partial(portable(_column), like=(first.dtype, first.size))
             calls, runs = Calls(self._coarse, convert, self._calls.workers), np.repeat(first, n, 0)
             for places, values in self._run(calls, np.arange(n), np.arange(1, n)):
                 runs[places] = values

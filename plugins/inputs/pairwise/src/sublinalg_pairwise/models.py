@@ -70,7 +70,7 @@ def stages(
     The last is None if by then it is best to read every entry, which the budget allows.
     """
     ledger = matrix.ledger
-    ledger.account.has_run_out = False
+    ledger.account.limit = None
     if ledger.affords_pass:
         return iter([None])
     return (
@@ -107,7 +107,8 @@ def _of_lines(matrix: Matrix, rank: int, most: int, rng: np.random.Generator) ->
             yield None
             return
         bought = int(np.count_nonzero(np.cumsum(costs) <= ledger.account.left))
-        ledger.account.has_run_out = bought < len(costs)
+        if bought < len(costs) or bought == 0:
+            ledger.account.limit = "budget" if len(costs) else "memory"
         if have + bought < min(_FEWEST, m, n):
             raise _too_small(ledger, costs[:_FEWEST].sum())
         if bought == 0:
@@ -115,7 +116,7 @@ def _of_lines(matrix: Matrix, rank: int, most: int, rng: np.random.Generator) ->
         chosen = {axis: np.append(chosen[axis], new[axis][:bought]) for axis in axes}
         stage = _fitted(matrix, chosen[axes[0]], chosen[1], rank, held_out)
         yield stage
-        if ledger.account.has_run_out:
+        if ledger.account.limit:
             return
         odds, count = _odds(stage), math.ceil(_GROWTH * count)
 
@@ -223,7 +224,8 @@ def _of_runs(matrix: Matrix, most: int) -> Iterator[Any]:
         if 2 * count > n and ledger.can_complete():
             yield None
             return
-        ledger.account.has_run_out = wanted >= ledger.account.left
+        if wanted >= ledger.account.left or count >= most:
+            ledger.account.limit = "budget" if wanted >= ledger.account.left else "memory"
         if (bought := int(min(wanted, ledger.account.left))) > 0:
             others = np.setdiff1d(free, cols)
             rest = guide[:, others] - guide[:, cols] @ _weights(guide, cols)[:, others]
@@ -237,7 +239,7 @@ def _of_runs(matrix: Matrix, most: int) -> Iterator[Any]:
         left = linalg.norm(guide - guide[:, cols] @ weights) / (linalg.norm(guide) or 1)
         model = Model(q, (triangle @ weights).astype(q.dtype), np.zeros((q.shape[1], 0)))
         yield Stage(model=model, rows=cols[:0], cols=cols, held_out=held_out, least_error=left)
-        if ledger.account.has_run_out or len(cols) >= min(most, len(free)):
+        if ledger.account.limit or len(cols) == len(free):
             return
         count = math.ceil(_RUN_GROWTH * len(cols))
 

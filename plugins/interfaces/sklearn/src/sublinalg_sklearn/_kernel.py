@@ -78,7 +78,7 @@ class Kernel:
     def between(self, x: Any, y: Any, n_jobs: int | None) -> Array:
         """The block for two sets of validated samples."""
         if self.origin is not None and not is_sparse(x):
-            return rbf(x - self.origin, y - self.origin, self.gamma(x.shape[1]))
+            return _rbf(x - self.origin, y - self.origin, self.gamma(x.shape[1]))
         x, y = x.astype(np.float64), y.astype(np.float64)
         jobs = n_jobs if x.shape[0] * y.shape[0] >= _PARALLEL_FROM else 1
         with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
@@ -117,7 +117,7 @@ class Kernel:
         )
 
 
-def rbf(x: Array, y: Array, gamma: float) -> Array:
+def _rbf(x: Array, y: Array, gamma: float) -> Array:
     """`rbf_kernel` without its validation, which takes far longer than a small block does."""
     exponents = linalg.multiply(x, 2 * gamma * y.T)
     exponents -= gamma * np.einsum("ij,ij->i", x, x)[:, None]

@@ -1,6 +1,5 @@
 """`KernelPCA`: the leading eigenvectors of the centred kernel, by block Lanczos."""
 
-import math
 import warnings
 from typing import Any, Self
 
@@ -172,8 +171,6 @@ def _leading(tiles: KernelTiles, rank: int, tol: float, rng: Any) -> tuple[Embed
     if tiles.dtype != np.float64:  # its rounding is measured below, so the floor may be low
         eps, scale = eps / linalg.Rounding.LEAST, 0
     found = embedding(centred, tiles.n, rank, tol=_AIM * tol, eps=eps, rng=rng, scale=scale)
-    if tiles.dtype == np.float64:
-        return found, means
-    x = found.vectors
-    moved = found.error_from(tiles.rounding(x, tiles.product(x), rng))
-    return found._replace(error=math.hypot(found.error, moved)), means
+    x = found.vectors - found.vectors.mean(axis=0)
+    seen = found.error_from(tiles.rounding(x, x * found.values, rng, centred=True))
+    return found._replace(error=max(found.error, seen)), means

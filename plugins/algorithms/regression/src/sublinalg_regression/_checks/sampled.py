@@ -40,6 +40,8 @@ class SampledCheck:
     sublinear: ClassVar[bool] = True
 
     def assess(self, problem: Problem, fit: Fit, rng: np.random.Generator) -> ResidualEstimate:
+        if ledger := problem.matrix.ledger:  # it judges by the rows that are paid for
+            return ledger.assess(problem, fit) or FullCheck().assess(problem, fit, rng)
         rows = (200 + 12 * math.sqrt(problem.matrix.shape[1])) / allowance(problem.tol)
         return self._from_rows(problem, fit, _GROUPS * math.ceil(rows / _GROUPS), _LOOKS, rng)
 
