@@ -1,11 +1,14 @@
 """Which plugin uses which, by their manifests; and the import-linter contract that holds it."""
 
+import functools
 import graphlib
+import importlib.metadata
 import re
 import tomllib
 from pathlib import Path
 
 from importlinter import Contract, ContractCheck, output
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parent.parent
 
@@ -23,6 +26,21 @@ def declared():
 def closure(name, needs):
     """All that comes with the plugin `name`, which is not among them."""
     return needs[name].union(*(closure(other, needs) for other in needs[name]))
+
+
+@functools.cache
+def third_party(text):
+    """The installed distributions that a requirement brings."""
+    wanted = Requirement(text)
+    found = importlib.metadata.distribution(wanted.name)
+    needs = (
+        need
+        for need in found.requires or ()
+        if (marker := Requirement(need).marker) is None
+        or any(marker.evaluate({"extra": extra}) for extra in ("", *wanted.extras))
+    )
+    tops = {Path(found.locate_file(file.parts[0])) for file in found.files if file.parts[0] != ".."}
+    return tops.union(*map(third_party, needs))
 
 
 def faults(imports, needs):

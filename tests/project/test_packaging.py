@@ -1,5 +1,6 @@
 """Real installs into fresh environments, used from outside the checkout."""
 
+import importlib.metadata
 import json
 import os
 import re
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import venv
 
+import dependencies
 import pytest
 
 from support import ROOT
@@ -25,9 +27,15 @@ def call(*command, cwd):
 
 
 class Environment:
-    def __init__(self, folder):
+    def __init__(self, folder, requirements):
+        """It starts with links to these and the builder, so that pip has no need to fetch them."""
         self.folder = folder
         venv.create(folder)
+        (site,) = folder.glob("lib/*/site-packages")
+        plain = (text for text in requirements if ";" not in text and "sublinalg" not in text)
+        for path in set().union(*map(dependencies.third_party, [*plain, "hatchling"])):
+            if path.name != "__pycache__":
+                (site / path.name).symlink_to(path)
 
     def run(self, program, *arguments, cwd=None):
         command = [self.folder / "bin" / program]
@@ -36,7 +44,7 @@ class Environment:
         return call(*command, *arguments, cwd=cwd or self.folder)
 
     def install(self, *targets):
-        self.run("pip", "install", "--no-compile", *targets)
+        self.run("pip", "install", "--no-compile", "--no-build-isolation", *targets)
 
     def uninstall(self, name):
         self.run("pip", "uninstall", "--yes", name)
@@ -98,9 +106,11 @@ for attempt in (
 
 
 def test_the_wheel_built_through_the_sdist_and_an_install_from_git(checkout, tmp_path):
-    call(sys.executable, "-m", "build", "--outdir", tmp_path / "dist", cwd=checkout)
+    call(
+        sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path / "dist", cwd=checkout
+    )
     moved = checkout.rename(tmp_path / "moved")
-    environment = Environment(tmp_path / "environment")
+    environment = Environment(tmp_path / "environment", importlib.metadata.requires("sublinalg"))
     (wheel,) = (tmp_path / "dist").glob("sublinalg-*+bundle-*.whl")
     environment.install(wheel)
     assert_bundle_works(environment)
@@ -117,7 +127,7 @@ def test_the_wheel_built_through_the_sdist_and_an_install_from_git(checkout, tmp
 
 
 def test_installing_a_plugin_brings_what_it_needs(checkout, tmp_path):
-    environment = Environment(tmp_path / "environment")
+    environment = Environment(tmp_path / "environment", ["numpy", "scipy"])
     environment.install(checkout / "core", checkout / "plugins" / "algorithms" / "pca")
     code = (
         "import sublinalg.testing, sublinalg_pca\n"
