@@ -155,6 +155,31 @@ _PARTS: dict[str, Any] = {
 }
 
 
+def require_operand_labels(labels: Array | None, operand: Any) -> None:
+    """A pandas operand with an index of its own must have these labels, in this order."""
+    if labels is None or not hasattr(operand, "iloc") or len(operand) != len(labels):
+        return
+    theirs = np.asarray(operand.index)
+    is_count = theirs.dtype.kind == "i" and np.array_equal(theirs, np.arange(len(theirs)))
+    if not is_count and (place := first_difference(labels, theirs)) is not None:
+        raise InputError(
+            f"Entry {place} is labelled {label_text(theirs[place])[:60]!r}, where the matrix has "
+            f"{label_text(labels[place])[:60]!r}. Give it the same labels, or pass a plain array."
+        )
+
+
+def first_difference(ours: Array, theirs: Array) -> int | None:
+    with contextlib.suppress(TypeError, ValueError):  # pandas' NA is neither equal nor unequal
+        if np.array_equal(ours, theirs):
+            return None
+    pairs = enumerate(zip(map(label_key, ours), map(label_key, theirs), strict=True))
+    return next((place for place, (first, second) in pairs if first != second), None)
+
+
+def is_reordering(ours: Array, theirs: Array) -> bool:
+    return set(map(label_key, ours)) == set(map(label_key, theirs))
+
+
 def listed(labels: Iterable[object], most: int = 12) -> str:
     """For a message: the first few, quoted."""
     every = list(labels)

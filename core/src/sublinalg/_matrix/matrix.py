@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from sublinalg._base.budget import require_room
 from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.indexing import Selection, as_run, expand, length, pieces, select
-from sublinalg._base.labels import as_labels
+from sublinalg._base.labels import as_labels, require_operand_labels
 from sublinalg._base.sizes import BLOCK_ENTRIES, THINNEST_BLOCK, TILE_ENTRIES
 from sublinalg._base.types import (
     Access,
@@ -442,6 +442,7 @@ class Matrix(Counted):
         return values
 
     def _product(self, x: ArrayLike, adjoint: bool) -> Array:
+        require_operand_labels(self._labels[not adjoint], x)
         block = operand(x, self.shape[not adjoint], self.dtype)
         if not all_finite(block):
             raise InputError("The operand holds inf or NaN. Replace those entries.")

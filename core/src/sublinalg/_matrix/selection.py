@@ -1,13 +1,12 @@
 """Leaving out columns, and rows with missing entries; and keeping several matrices in step."""
 
-import contextlib
 import functools
 
 import attrs
 import numpy as np
 
 from sublinalg._base.errors import InputError
-from sublinalg._base.labels import label_key, label_text, names
+from sublinalg._base.labels import first_difference, is_reordering, label_text, names
 from sublinalg._base.types import Array
 from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.reading import ReadOptions
@@ -149,20 +148,25 @@ def _labels(matrix: Matrix) -> Array | None:
 
 def require_same_labels(A: Matrix, other: Matrix, name: str) -> None:
     ours, theirs = _labels(A), _labels(other)
-    if ours is None or theirs is None:
+    if ours is None or theirs is None or (row := first_difference(ours, theirs)) is None:
         return
-    with contextlib.suppress(TypeError, ValueError):  # pandas' NA is neither equal nor unequal
-        if np.array_equal(ours, theirs):
-            return
-    for row, (first, second) in enumerate(zip(ours, theirs, strict=True)):
-        if label_key(first) != label_key(second):
-            is_permuted = set(map(label_key, ours)) == set(map(label_key, theirs))
-            fault = "row labels in different orders" if is_permuted else "different row labels"
-            remedy = "Sort them alike." if is_permuted else "Give both the same rows and labels."
-            if None in (A.bytes_read, other.bytes_read):
-                remedy += " To match rows by position, pass one as a plain array."
-            raise InputError(
-                f"A and {name} have {fault}: row {row} is "
-                f"{label_text(first)[:60]!r} in A and {label_text(second)[:60]!r} in {name}. "
-                + remedy
-            )
+    fault, remedy = "different row labels", "Give both the same rows and labels."
+    if is_reordering(ours, theirs):
+        fault, remedy = "row labels in different orders", "Sort them alike."
+    if None in (A.bytes_read, other.bytes_read):
+        remedy += " To match rows by position, pass one as a plain array."
+    raise InputError(
+        f"A and {name} have {fault}: row {row} is {label_text(ours[row])[:60]!r} in A and "
+        f"{label_text(theirs[row])[:60]!r} in {name}. {remedy}"
+    )
+
+
+def require_one_order(matrix: Matrix) -> None:
+    """Where row i and column i stand for one thing, they may not have its label in two places."""
+    rows, cols = matrix.row_labels, matrix.col_labels
+    if rows is None or cols is None or len(rows) != len(cols):
+        return
+    if first_difference(rows, cols) is not None and is_reordering(rows, cols):
+        raise InputError(
+            "The rows and the columns have labels in different orders. Sort them alike."
+        )

@@ -76,6 +76,7 @@ class Hierarchical(OperatorResult):
         Warns:
             AccuracyWarning: `solve_error` is above 3%.
         """
+        self._require_row_labels(b)
         x = self._solve(b)
         self._require_accuracy("The solution, relatively,", self.solve_error, _NOTABLE_SOLVE_ERROR)
         return x

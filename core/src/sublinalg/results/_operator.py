@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from scipy.sparse.linalg import LinearOperator
 
+from sublinalg._base.labels import require_operand_labels
 from sublinalg._base.types import Array, DType, Indices, unformed
 from sublinalg._runs.report import Report
 from sublinalg.results._result import Result
@@ -21,6 +22,8 @@ class OperatorResult(Result, _Operator):
     _report: Report
     _DERIVED: tuple[str, ...] = ()
     """Attributes that are left out of a copy or a pickle."""
+    _axes: tuple[Array | None, Array | None] = None, None
+    """The labels of the task's input. No copy has them, since one may be transposed."""
 
     if TYPE_CHECKING:
 
@@ -35,7 +38,7 @@ class OperatorResult(Result, _Operator):
 
     def with_report(self, report: Report) -> Self:
         result = copy.copy(self)
-        result._report = report
+        result._report, result._axes = report, self._axes
         return result
 
     def summary(self) -> dict[str, Any]:
@@ -44,6 +47,13 @@ class OperatorResult(Result, _Operator):
     def to_dense(self) -> Array:
         """All entries, in a new array."""
         return self.block(slice(None), slice(None))
+
+    def __matmul__(self, x: Any) -> Any:
+        require_operand_labels(self._axes[1], x)
+        return super().__matmul__(x)
+
+    def _require_row_labels(self, b: Any) -> None:
+        require_operand_labels(self._axes[0], b)
 
     def __array__(self, dtype: object = None, copy: object = None) -> Any:
         return unformed(self, dtype)
@@ -63,7 +73,7 @@ class OperatorResult(Result, _Operator):
 
     # What SciPy keeps in an operator differs between its versions, so it is made anew.
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_xp", *self._DERIVED)}
+        return {k: v for k, v in vars(self).items() if k not in ("_xp", "_axes", *self._DERIVED)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -84,7 +84,7 @@ class Compress(Task):
     }
     methods = registry.compressors
     method_key, default_method = "compressor", "hss"
-    small_blocks = True
+    small_blocks = pairs_indices = True
 
     goal: Request
 

@@ -17,11 +17,11 @@ from sublinalg._matrix.matrix import Matrix
 from sublinalg._matrix.opening import as_matrix, is_path_list, opened
 from sublinalg._matrix.placement import for_task
 from sublinalg._matrix.reading import OPTION_NAMES, ReadOptions
-from sublinalg._matrix.selection import require_same_labels
+from sublinalg._matrix.selection import require_one_order, require_same_labels
 from sublinalg._plugins.registry import as_data
 from sublinalg._runs.arguments import AUTO, RESERVED, Argument, seed_from, streams
 from sublinalg._runs.stack import read_options
-from sublinalg.results import Result
+from sublinalg.results import OperatorResult, Result
 from sublinalg.tasks._check import Check, affords_pass, chosen_check, estimate_of, has_read_much
 
 
@@ -52,6 +52,8 @@ class Task(abc.ABC):
     """How a stack reads its input by default. With "keep", the task gets NaN for a missing cell."""
     small_blocks: ClassVar[bool] = False
     """Whether it reads many small blocks, so that a file is better not read on a cluster."""
+    pairs_indices: ClassVar[bool] = False
+    """Whether row i and column i stand for one thing, so that their labels must be in one order."""
     few_passes: ClassVar[bool] = False
     """Whether it reads the rows only a few times, so that a large table is better not loaded."""
 
@@ -102,6 +104,8 @@ class Task(abc.ABC):
         if named:
             A, named = task._opened_with(A, named)
         task._input = task.matrix = task.open(A)
+        if cls.pairs_indices:
+            require_one_order(task._input)
         task.prepare(task._input)
         seed = seed_from(rng)
         method_rng, check_rng = streams(seed)
@@ -247,6 +251,13 @@ class Task(abc.ABC):
         result, name = self.finish(answer, report), type(self).__name__
         if not isinstance(result, self.result):
             raise PluginError(f"{name} gave a {type(result).__name__}, not its `result`.")
+        given = self._input
+        if (
+            isinstance(result, OperatorResult)
+            and isinstance(given, Matrix)
+            and result.shape == given.shape
+        ):
+            result._axes = given.row_labels, given.col_labels
         return result
 
     def _advice(self, otherwise: str | None = None) -> str:

@@ -164,6 +164,27 @@ def test_the_same_labels_match_from_any_source(kind):
         assert_allclose(sla.lstsq(source, 2 * frame.x).x, [2])
 
 
+def test_an_operand_with_other_labels_is_refused():
+    values = np.eye(3) + np.triu(np.ones((3, 3)))
+    frame, x = pd.DataFrame(values, list("xyz"), list("xyz")), pd.Series([1.0, 2, 4], list("xyz"))
+    forms = [sla.hierarchical(frame), multipole(frame, points=np.arange(3.0))]
+    for form in (sla.as_matrix(frame), sla.approximate(frame), sla.Stack("cur").run(frame), *forms):
+        assert_allclose(form @ x, values @ x.to_numpy())
+        with pytest.raises(sla.InputError, match="labelled 'z', where the matrix has 'x'"):
+            form @ x[::-1]
+    for form in forms:
+        with pytest.raises(sla.InputError, match="labelled 'z'"):
+            form.solve(x[::-1])
+    for task in (eigh, sla.hierarchical):
+        with pytest.raises(sla.InputError, match="different orders"):
+            task(pd.DataFrame(np.eye(3), list("xyz"), list("zyx")))
+
+
+def test_a_gap_in_an_integer_index_of_parquet_costs_no_digit():
+    pd.DataFrame({"a": [1.0, 2]}, pd.Index([2**60 + 1, None], "Int64")).to_parquet("t.pq")
+    assert int(sla.as_matrix("t.pq").row_labels[0]) == 2**60 + 1
+
+
 def test_a_range_in_the_metadata_does_not_outlive_a_filter():
     table = pa.Table.from_pandas(pd.DataFrame({"a": [1.0, 2, 3]}, range(5, 8)))
     pq.write_table(table.slice(1), "t.pq")

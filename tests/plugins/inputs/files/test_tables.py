@@ -77,7 +77,8 @@ HEADERS = {
 @pytest.mark.parametrize("case", HEADERS)
 def test_a_first_line_of_numbers_in_order_is_warned_of_and_settled(case):
     text, is_header = HEADERS[case]
-    with pytest.warns(sla.InputWarning, match="header=True or header=False"):
+    other = "skip_lines=1" if case == "beside a name" else "header=False"
+    with pytest.warns(sla.InputWarning, match=f"header=True.*{other}"):
         guessed = load(text)
     assert guessed.reading.header is is_header
     assert guessed.shape[0] == text.count("\n") - is_header

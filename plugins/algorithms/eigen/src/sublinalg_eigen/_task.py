@@ -84,6 +84,7 @@ class FindEigenpairs(Task):
     """Find the leading eigenpairs of a Hermitian matrix."""
 
     result = Eigenpairs
+    pairs_indices = True
     arguments: ClassVar[Mapping[str, Argument]] = {
         "rank": Argument(int, "The number of eigenpairs.", options.integer()),
         "tol": Approximate.arguments["tol"],

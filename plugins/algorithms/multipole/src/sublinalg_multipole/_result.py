@@ -129,6 +129,7 @@ class Multipole(OperatorResult):
         _Goal(tol, max_steps)
         if self.shape[0] != self.shape[1]:
             raise InputError(f"Only a square matrix is solved. For {self!r}, use sublinalg.lstsq.")
+        self._require_row_labels(b)
         sides = self._operand(np.asarray(b), self.shape[0])
         inverse, definite = self._inverse
         apply = functools.partial(inverse.solve, adjoint=self._is_adjoint) if inverse else None

@@ -239,6 +239,11 @@ def _pandas_labels(columns: Sequence[Any], fields: list[Any]) -> Array:
 
     levels = []
     for column, field in zip(columns, fields, strict=True):
-        level = pandas.Index(_periods(column, field) if is_period(field) else column.to_pandas())
+        if is_period(field):
+            level = pandas.Index(_periods(column, field))
+        elif pa.types.is_integer(column.type) and column.null_count:  # which NumPy would round
+            level = pandas.Index(column.to_pylist(), "Int64")
+        else:
+            level = pandas.Index(column.to_pandas())
         levels.append(level.rename(None if field.name.startswith("__index_level_") else field.name))
     return labels_of(levels[0] if len(levels) == 1 else pandas.MultiIndex.from_arrays(levels))

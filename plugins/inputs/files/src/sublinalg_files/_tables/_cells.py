@@ -22,6 +22,7 @@ from sublinalg_files._tables._numbers import (
     as_numpy,
     holds,
     is_missing,
+    is_text,
     looks_numeric,
     parse,
 )
@@ -298,11 +299,24 @@ class Cells(Batch):
             raise InputError(
                 f"Line {row.line} has more than the {columns.stop - self._margin} cells of the "
                 "other rows. Remove the extra ones, or quote a cell that holds the separator."
+                + self._for_stray(row)
             )
         if count < columns.stop and any(map(str.strip, row.cells)):
             raise InputError(
                 f"{self._where(row.line, max(count - columns.start, 0))} is missing: the line "
                 f"{quoted(self._dialect.delimiter.join(row.cells))} has {count} cells of "
-                f"{columns.stop}. Complete it, or start a note with #."
+                f"{columns.stop}. Complete it.{self._for_stray(row)}"
             )
         return bool(count >= columns.stop)
+
+    def _for_stray(self, row: Row) -> str:
+        """How to pass over a line that may be no row at all."""
+        if row.line == self._layout.first_line and self._layout.header_line is None:
+            return f" If it is a title, give skip_lines={row.line}."
+        line = self._text.split("\n", row.line - self._first_line + 1)[-2].strip()
+        start = found[0] if (found := re.match(r"[%!*@]|//", line)) else line[:60]
+        is_note = found or (is_text(row.cells[0]) and not any(map(looks_numeric, row.cells)))
+        remedy = f" If it is a note, give comment={start!r}." if is_note else ""
+        if self._layout.header_line is None:
+            remedy += " If the table starts further down, give `skip_lines`."
+        return remedy

@@ -62,7 +62,9 @@ def _of_numbers(name: str | None, cells: list[str]) -> Verdict:
     elif gaps and min(gaps) > 0 and (_are_serials(values) or _are_dates(cells)):
         sign = "may hold dates"
         is_labels = bool(name and _DATE.fullmatch(name)) and min(gaps) <= max(_CALENDAR_STEPS) * 12
-        if not is_labels and not (is_long and (gaps <= _CALENDAR_STEPS or _are_dates(cells))):
+        if not is_labels and not (
+            (is_long and gaps <= _CALENDAR_STEPS) or (len(cells) > 2 and _are_dates(cells))
+        ):
             return Verdict(False)
     else:
         return Verdict(False)

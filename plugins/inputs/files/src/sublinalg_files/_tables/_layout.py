@@ -24,6 +24,7 @@ from sublinalg_files._tables._first_column import MARKS, Verdict, are_words, is_
 from sublinalg_files._tables._numbers import is_missing, is_text, looks_numeric
 
 _SETTLE_HEADER = "Settle it with header=True or header=False."
+_NOTE_MARKS = (";", "!", "*", "//", "--")  # with which other programs start a comment
 
 
 class Layout(NamedTuple):
@@ -141,6 +142,13 @@ def _weigh_lines_above(
     """Doubt a line that is passed over as a title, though it may belong to the table."""
     margin, width = span.start, span.stop
     plain = [row for row in above if not is_comment(row.cells)]
+    if header and (upper := lines.get(header.line - 1, "")).startswith("#"):
+        rival = _commented_header([x for x in above if x.line == header.line - 1], width, delimiter)
+        if rival and lines[header.line].startswith("#") and not upper.startswith("# "):
+            doubts.append(
+                f"Lines {rival.line} and {header.line} could both be the header, and the lower was "
+                f"taken. {_two_headers(header.line, lines)}"
+            )
     if not (plain and body) or (row := plain[-1]).line + 1 != (header or body[0]).line:
         return
     count, shown = len(_filled(row.cells)), f"Line {row.line} ({quoted(lines[row.line].strip())})"
@@ -243,19 +251,25 @@ def _header(
     is_named = verdict in ("names", "likely names")
     header = None if is_named else _take_header(above, margin, width, delimiter, labelled, lines)
     if header and options.header is False and not options.is_further:
-        if not above or above[-1].line != header.line:  # or else it is a comment
+        if all(row.line != header.line for row in above):  # or else it is a comment
             body.insert(0, header)
         return None
     if header is None:
         is_weak = verdict.startswith("likely")
     else:  # names are seldom fractions, and a row with a few words in it is no header
-        is_weak = _has_fractions(header.cells, body[0].cells) and lines[header.line][0] != "#"
+        is_weak = _has_fractions(header.cells, body[0].cells) or header.cells[0] in _NOTE_MARKS
+        is_weak = is_weak and lines[header.line][0] != "#"
         first, is_named = header.cells[margin:], True
     if is_weak and options.header == "auto":
+        line, remedy = (header or body[0]).line, _SETTLE_HEADER
+        if rest and any(
+            is_text(x) and looks_numeric(y) for x, y in zip(first, rest[-1], strict=False)
+        ):
+            remedy = f"Settle it with header=True, or for a title with skip_lines={line}."
         doubts.append(
-            f"Line {(header or body[0]).line} ({quoted(', '.join(first[:12]))}) "
+            f"Line {line} ({quoted(', '.join(first[:12]))}) "
             f"could be a header or a row of numbers, and was taken for "
-            f"{'the header' if is_named else 'numbers'}. {_SETTLE_HEADER}"
+            f"{'the header' if is_named else 'numbers'}. {remedy}"
         )
     return body.pop(0) if header is None and (is_named or options.header is True) else header
 
@@ -303,9 +317,8 @@ def _take_header(
         above.remove(plain[-1])
         header: Row | None = plain.pop()
     else:
-        header = _commented_header(above, width, delimiter)
-        if header:
-            above[-1] = Row(header.line, ["#"])
+        header = _commented_header([row for row in above if row.cells != ["#"]], width, delimiter)
+        above[:] = [Row(x.line, ["#"]) if header and x.line == header.line else x for x in above]
     # What stands between a full line of names and the numbers may be units, or a row without any.
     full = [row for row in plain if len(_filled(row.cells[margin + 1 :])) == width - margin - 1 > 0]
     for row in () if delimiter == " " else full:

@@ -10,9 +10,10 @@ from sublinalg_files._text import line_count, require_decoded
 
 Blocks: TypeAlias = Callable[[], Generator[tuple[int, str], None, None]]
 
+_TOP = 2**14  # characters, in which a rule is looked for
 _PERCENT_LINES = re.compile(r"(?:%.*\n|\n)+")
 _BEFORE_NUMBERS = re.compile(r"(?:(?!.*[0-9][\s\"|]*$).*\n)*", re.MULTILINE)
-_RULE = re.compile(r"^(?=.*(?:---|===))[-=+|:, \t]+$", re.MULTILINE)
+_RULE = re.compile(r"^(?=.*(?:---|===|___))[-=_+|:, \t]+$", re.MULTILINE)
 _GSLIB = re.compile(r"(.*\n) *([0-9]{1,4})(?:[ \t]+[-+0-9.eE]+)* *\n")
 
 
@@ -53,7 +54,7 @@ def _plain_top(block: str) -> str:
         for place in range(last if is_header else last + 1):
             lines[place] = re.sub("^%+", "#", lines[place])
         block = "\n".join(lines) + block[found.end() :]
-    if ("---" in block or "===" in block) and (found := _BEFORE_NUMBERS.match(block)):
+    if found := _BEFORE_NUMBERS.match(block[:_TOP]):
         block = _RULE.sub("#", found[0]) + block[found.end() :]
     if (found := _GSLIB.match(block)) and (count := int(found[2])) > 1:
         *names, rest = block[found.end() :].split("\n", count)

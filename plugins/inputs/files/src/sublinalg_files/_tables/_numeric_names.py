@@ -14,7 +14,8 @@ Verdict: TypeAlias = Literal["names", "likely names", "likely data", "data"]
 
 _YEARS = range(1800, 2201)
 _DATE = re.compile(
-    r"[0-9]{1,4}([-/.])\w{1,3}\1[0-9]{1,4}.*|[0-9]{4}-?[-QW][0-9]{1,2}|[0-9]+:[0-9].*"
+    r"[0-9]{1,4}([-/. ])\w{1,9}\1[0-9]{1,4}.*|[0-9]{4}-?[-QW][0-9]{1,2}|[0-9]+:[0-9].*"
+    r"|(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z.]*[- ][0-9].*"
 )
 _JUDGED_ROWS = 32  # enough to show the range of a column
 _LEAST_SORTED = 6  # fewer numbers are too often in order by chance
