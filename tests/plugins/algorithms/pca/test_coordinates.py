@@ -121,6 +121,14 @@ def test_a_saved_result_places_by_distances(tmp_path):
             assert_allclose(twin.transform(distances=distances), found.scores[:3])
 
 
+def test_a_table_keeps_its_labels_and_matches_columns_by_name(tmp_path):
+    table = pd.DataFrame(DIGITS[:40], pd.date_range("2020", periods=40)).add_prefix("p")
+    found = principal_coordinates(table, metric="cosine", drop=["p9"])
+    assert_allclose(found.transform(table.iloc[:3, ::-1]), found.scores[:3])
+    found.save(tmp_path / "c.npz")
+    assert list(sla.load(tmp_path / "c.npz").frame().index) == list(table.index)
+
+
 def test_the_command(tmp_path, capsys):
     names = pd.Index([f"d{k}" for k in range(600)], name="digit")
     pd.DataFrame(DIGITS, names).add_prefix("p").to_csv(tmp_path / "a.csv")

@@ -159,6 +159,21 @@ def test_least_squares(tol, budget):
         assert excess < 1e-12
 
 
+def test_a_target_column_is_paid_from_the_same_budget():
+    D, asked = costly(np.random.default_rng(0).random((3000, 5)), budget=2000)
+    assert sla.Stack("lstsq", tol=0.01).run(D).report.converged
+    with pytest.warns(sla.AccuracyWarning, match="budget"):
+        sla.Stack("lstsq", tol=1e-4).run(D)
+    assert asked.sum() == 2000
+
+
+def test_a_named_algorithm_is_remembered_and_checked():
+    D, asked = costly(A := np.exp(-TABLE / 2000))
+    found = sla.approximate(D, rank=20, algorithm="pivoted-cholesky", rng=0)
+    assert_allclose(found.report.error, error_of(found, A), rtol=0.2)
+    assert (asked.max(), found.report.method) == (1, "pivoted-cholesky")
+
+
 def test_least_squares_on_a_budget_doubts_a_column_that_it_did_not_see():
     A = np.column_stack([np.ones(6000), np.arange(6000) == 17])
     with pytest.warns(sla.AccuracyWarning, match="do not settle"):

@@ -8,7 +8,8 @@ import numpy as np
 
 from sublinalg import InputError, Report, as_matrix
 from sublinalg.protocols import Array
-from sublinalg.results import Result
+from sublinalg.results import Result, labels_from_json, labels_to_json
+from sublinalg_columns import data_frame
 
 
 class Measure:
@@ -19,14 +20,6 @@ class Measure:
 
     def __reduce__(self) -> Any:
         return Measure, (None,)
-
-
-def _labels(labels: Any) -> list[Any] | None:
-    return (
-        None
-        if labels is None
-        else [x if type(x) in (int, float) else str(x) for x in np.asarray(labels, object).tolist()]
-    )
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -53,7 +46,7 @@ class PrincipalCoordinates(Result):
     offset: Array
     has_items: bool = False
     """Whether it was made from items, and not from their distances."""
-    row_labels: list[Any] | None = attrs.field(default=None, converter=_labels)
+    row_labels: tuple[Any, ...] | None = None
     report: Report = Report()
     _measure: Measure = Measure(None)
 
@@ -97,14 +90,26 @@ class PrincipalCoordinates(Result):
         """The "scores" by columns: the labels or indices, and then PCo1 and so on."""
         if name not in self.tables:
             raise InputError(f"There is no table {name!r}. Ask for 'scores'.")
-        labels = np.array(self.row_labels or range(len(self.scores)))
+        named = self.row_labels
+        labels = np.arange(len(self.scores)) if named is None else np.fromiter(named, object)
         return {"row": labels} | {f"PCo{k}": one for k, one in enumerate(self.scores.T, 1)}
 
+    def frame(self, name: str = "scores") -> Any:
+        """That table as a pandas data frame, with the labels as its index."""
+        return data_frame(self.table(name))
+
     def to_saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        plain = "least_value", "has_items", "row_labels"
+        plain = "least_value", "has_items"
         arrays = "scores", "values", "landmarks", "weights", "offset"
         header, saved = ({key: getattr(self, key) for key in keys} for keys in (plain, arrays))
-        return header, saved
+        return header | {"row_labels": labels_to_json(self.row_labels)}, saved
+
+    @classmethod
+    def from_saved(
+        cls, header: Mapping[str, Any], arrays: Mapping[str, Array], report: Any
+    ) -> Result:
+        own = {"row_labels": labels_from_json(header.get("row_labels")), "_measure": Measure(None)}
+        return super().from_saved({**header, **own}, arrays, report)
 
     def summary(self) -> dict[str, Any]:
         found = {"items": len(self.scores), "rank": self.rank, "values": self.values.tolist()}

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, NamedTuple, Unpack, cast
 
 import attrs
 import numpy as np
@@ -11,10 +11,12 @@ import scipy.linalg
 
 from sublinalg import InputError, Matrix, linalg, memory_limit, options
 from sublinalg.protocols import Array
+from sublinalg.results import label_objects
 from sublinalg.sources import Source
-from sublinalg.tasks import Argument, Check, Task
+from sublinalg.tasks import Argument, Check, TableOptions, Task
+from sublinalg_columns import like_fitted
 from sublinalg_pairwise import remembered
-from sublinalg_pairwise.metrics import as_rows, named_metric
+from sublinalg_pairwise.metrics import as_rows, finite_block, named_metric
 from sublinalg_pairwise.models import Model, Stage, stages
 from sublinalg_pca._coordinates import Measure, PrincipalCoordinates
 from sublinalg_pca.embedding import embedding
@@ -37,6 +39,7 @@ def principal_coordinates(
     check: Any = "auto",
     rng: Any = None,
     memory: int | str | None = None,
+    **reading: Unpack[TableOptions],
 ) -> PrincipalCoordinates:
     """Classical scaling: the leading eigenvectors of -D^2 / 2, with rows and columns centred.
 
@@ -57,12 +60,13 @@ def principal_coordinates(
         check: "full" computes every distance, and None leaves out the error.
         rng: As for `sublinalg.approximate`.
         memory: The most to hold; by default half of the machine's memory.
+        **reading: The options of `as_matrix`.
 
     Warns:
         AccuracyWarning: `tol` was missed, or on a budget with no `tol`, 0.05 was.
     """
     goal = {"rank": rank, "tol": tol, "metric": metric, "budget": budget}
-    result = FindCoordinates.run(D, check=check, rng=rng, memory=memory, **goal)
+    result = FindCoordinates.run(D, check=check, rng=rng, memory=memory, **goal, **reading)
     return cast(PrincipalCoordinates, result)
 
 
@@ -144,22 +148,23 @@ class FindCoordinates(Task):
         return attrs.evolve(
             answer.result,
             has_items=self._measure is not None,
-            row_labels=self.matrix.row_labels,
+            row_labels=label_objects(self.matrix.row_labels),
             report=report,
             measure=Measure(self._measure),
         )
 
 
 def _between_rows(table: Matrix, name: str) -> tuple[Matrix, Any]:
-    rows = as_rows(table.to_dense())
-    measure = functools.partial(_measured, named_metric(name, rows), rows)
-    shape = len(rows), len(rows)
-    block = lambda i, j: measure(rows[i], j)  # noqa: E731
-    return Matrix.from_function(block, shape, dtype=float, hermitian=True), measure
+    rows, labels = table.to_dense(), label_objects(table.col_labels)
+    (n, width), metric = rows.shape, named_metric(name, rows := as_rows(rows))
 
+    def measure(items: Any, cols: Array) -> Any:
+        return metric(as_rows(like_fitted(items, labels, width, (), {})[0].to_dense()), rows[cols])
 
-def _measured(metric: Any, rows: Array, items: Any, cols: Array) -> Array:
-    return np.asarray(metric(as_rows(items, rows.shape[1]), rows[cols]))
+    def block(down: Array, across: Array) -> Array:
+        return finite_block(metric, rows, rows, down, across)
+
+    return Matrix.from_function(block, (n, n), dtype=float, hermitian=True), measure
 
 
 class _Squares(Source):

@@ -136,6 +136,8 @@ class Entries(Costly):
 
     def _recomputed(self, rows: Array, cols: Array, values: Array, *, mirror: bool) -> str | None:
         """How computing these entries again, or their mirror images, contradicts `values`."""
+        if len(rows) == 0:
+            return None
         again, sides = np.empty_like(values), (cols, rows) if mirror else (rows, cols)
         for places, found in self._compute(*sides, np.arange(len(rows))):
             again[places] = found.conj() if mirror else found

@@ -53,9 +53,10 @@ def _needed(problem: Problem) -> int:
 def _in_order(problem: Problem) -> tuple[Array, Array]:
     """The rows in an order that all runs share, and what the first 1, 2, ... of them still cost."""
     order, ledger = fixed_stream().permutation(problem.matrix.shape[0]), problem.matrix.ledger
-    prices, other = ledger.prices(0), problem.rhs.ledger
-    if other and other.account is ledger.account:
-        prices = prices + other.prices(0)
+    # The right-hand sides may be further columns of the same source.
+    further = min(problem.rhs.shape[1], max(ledger.source.shape[1] - len(ledger.cols), 0))
+    prices = ledger.prices(0)
+    prices = prices + further * (prices > 0)
     return order, np.cumsum(prices[order])
 
 

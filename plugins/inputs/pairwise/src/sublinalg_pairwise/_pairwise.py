@@ -14,7 +14,7 @@ from sublinalg_pairwise._account import Batches
 from sublinalg_pairwise._cache import Cache, digest
 from sublinalg_pairwise._calls import Calls, checked_workers, failure, listed, portable
 from sublinalg_pairwise._entries import Entries
-from sublinalg_pairwise.metrics import as_rows, named_metric
+from sublinalg_pairwise.metrics import as_rows, finite_block, named_metric
 
 _CHEAP = 2**24  # entries of a named metric, as for the default check of any function
 _BLOCK = 2**14  # entries of a block function, which are kept before it is asked for more
@@ -69,7 +69,7 @@ def pairwise(
         x = as_rows(down)
         y = x if others is None else as_rows(across, x.shape[1])
         metric = named_metric(function, x if others is None else np.vstack([x, y]))
-        compute = functools.partial(_by_blocks, functools.partial(_metric_block, metric, x, y))
+        compute = functools.partial(_by_blocks, functools.partial(finite_block, metric, x, y))
         measure: Any = functools.partial(_metric_against, metric, y)
     elif callable(function):
         compute = functools.partial(
@@ -159,19 +159,9 @@ def _by_blocks(block: Any, rows: Array, cols: Array, places: Array) -> Batches:
             yield some.ravel(), entries.T.reshape(-1, 1)
 
 
-def _metric_block(metric: Any, x: Array, y: Array, rows: Array, cols: Array) -> Array:
-    block: Array = metric(x[rows], y[cols])
-    for i, j in np.argwhere(~np.isfinite(block)):
-        raise InputError(
-            f"The metric is {block[i, j]} for the pair ({rows[i]}, {cols[j]}), as some are for "
-            "rows of zeros. Leave those out."
-        )
-    return block
-
-
 def _metric_against(metric: Any, y: Array, items: Any, cols: Array) -> Array:
     x = as_rows(items, y.shape[1])
-    return _metric_block(metric, x, y, np.arange(len(x)), cols)
+    return finite_block(metric, x, y, np.arange(len(x)), cols)
 
 
 def _function_against(function: Any, known: list[Any], workers: int, items: Any, cols: Any) -> Any:

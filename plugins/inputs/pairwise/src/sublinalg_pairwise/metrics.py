@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from sublinalg import InputError
 from sublinalg.protocols import Array
 
-__all__ = ["as_rows", "named_metric"]
+__all__ = ["as_rows", "finite_block", "named_metric"]
 
 
 def as_rows(items: Any, width: int | None = None) -> Array:
@@ -46,3 +46,14 @@ def named_metric(name: str, rows: Array) -> Callable[[Array, Array], Array]:
             f"{error}. Name a metric of scipy.spatial.distance.cdist, such as 'braycurtis'."
         ) from None
     return metric  # type: ignore[no-any-return]
+
+
+def finite_block(metric: Any, x: Array, y: Array, rows: Array, cols: Array) -> Array:
+    """The metric between these rows of x and of y."""
+    block: Array = metric(x[rows], y[cols])
+    for i, j in np.argwhere(~np.isfinite(block)):
+        raise InputError(
+            f"The metric is {block[i, j]} for the pair ({rows[i]}, {cols[j]}), as some are for "
+            "rows of zeros. Leave those out."
+        )
+    return block
