@@ -56,7 +56,7 @@ def test_a_tolerance_is_met_from_a_share_and_then_for_nothing(task):
     assert (asked.max(), found.report.evaluations) == (1, asked.sum() - 6)
     assert asked.sum() < 0.3 * PAIRS
     assert task(D, tol=0.1, rng=0).report.entries_read == 0
-    assert task(D, tol=0.2, rng=1).report.entries_read == 0
+    assert task(D, tol=0.2, rng=1).report.entries_read < 200  # its own check, and no column
 
 
 @pytest.mark.parametrize("task", [sla.approximate, sla.cur, eigh, pca])
@@ -119,6 +119,15 @@ def test_smooth_matrices(A):
     assert found.dtype == A.dtype
     assert np.linalg.norm((found.to_dense() - A) / scale) <= 1e-5 * np.linalg.norm(A / scale)
     assert asked.sum() < 0.15 * A.size
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_singularity_in_a_corner_is_not_missed(seed):
+    x = np.sort(np.random.default_rng(seed).random(500))
+    for A in (np.log(np.add.outer(1 - x, x[:400]) + 1e-4), 1 / np.add.outer(X, X[:400] + 0.002)):
+        found = sla.approximate(costly(A)[0], tol=1e-5, rng=seed)
+        assert error_of(found, A) <= 1e-5
+        assert found.report.evaluations < 0.3 * A.size
 
 
 def test_a_higher_rank_pays_only_for_what_is_new(tmp_path):

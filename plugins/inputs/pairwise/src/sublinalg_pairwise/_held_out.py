@@ -12,6 +12,8 @@ _PER_LINE = 2  # entries for each row and each column, so that none of them is m
 _RUNS = 10  # of a sweep; they meet a fifth of the parameters 9 times in 10
 _ENTRY_SHARE, _RUN_SHARE = 1 / 5, 1 / 3  # of a budget, at most; the fit needs the rest
 _RUN_MARGIN = 2.0  # few columns, of uneven errors, more often show too little than too much
+_STEEP = 5  # times the mean leverage, which noisy data seldom has
+_RUNGS = 40  # of a ladder; for 10,000 rows, each is a quarter beyond the last
 _AT_ONCE = 2**20  # numbers of a temporary
 
 
@@ -46,12 +48,18 @@ class Residual(NamedTuple):
 class HeldOut:
     """2 (m + n) scattered entries and the diagonal, or 10 runs of a sweep; fewer on a low budget.
 
+    Near a singularity the error lies in a few entries, where both singular vectors are large. So
+    the rows and columns of high leverage are sampled apart, most densely there.
+
     It cannot see an error that is confined to a few other entries, or to a few other runs.
     """
 
     def __init__(self, matrix: Matrix) -> None:
         (m, n), ledger, rng = matrix.shape, matrix.ledger, fixed_stream()
         self.shape, budget = (m, n), ledger.account.budget
+        self._matrix = matrix
+        self.reserve = 0
+        """The entries of high leverage in the latest residual. A budget should keep as many."""
         self.margin, self.runs, self.diagonal = linalg.Aim.SAMPLE_MARGIN, np.arange(0), np.arange(0)
         if ledger.source.by_columns:
             count = int(max(min(_RUNS, _RUN_SHARE * budget, _RUN_SHARE * n), 1))
@@ -90,7 +98,22 @@ class HeldOut:
         drawn = np.abs(terms) ** 2 * (np.arange(len(terms)) >= len(self.diagonal))
         shifts = self._between(u.conj(), terms, vh.conj().T).real
         deviations = np.sqrt(self._between(np.abs(u) ** 2, drawn, np.abs(vh.T) ** 2))
-        return Residual(size, size * shifts, size * deviations, values.astype(float))
+        whole = float(np.hypot(size, self._where_steep(u, values, vh)))
+        return Residual(whole, size * shifts, size * deviations, values.astype(float))
+
+    def _where_steep(self, u: Array, values: Array, vh: Array) -> float:
+        """The error in the rows and columns of high leverage, as far as the budget allows."""
+        ledger, sizes, self.reserve = self._matrix.ledger, [], 0
+        down, across = map(_ladder, (u, vh.T))
+        for rows, cols in ((down.steep(), across), (down, across.steep())):
+            where = rows.lines, cols.lines
+            if len(self.runs) or not (count := len(rows.lines) * len(cols.lines)):
+                continue
+            self.reserve += count
+            if ledger.part(*where).missing() <= ledger.account.left:
+                missed = self._matrix.block(*where) - (u[rows.lines] * values) @ vh[:, cols.lines]
+                sizes.append(linalg.norm(missed * np.sqrt(np.outer(rows.weights, cols.weights))))
+        return max(sizes, default=0.0)
 
     def estimate(self, approximation: LowRank) -> ErrorEstimate:
         parts = [part.svd(copy=False) for part in (approximation, approximation.discarded) if part]
@@ -110,3 +133,21 @@ class HeldOut:
     def _between(self, left: Array, entries: Array, right: Array) -> Any:
         sample = scipy.sparse.csr_array((entries, (self.rows, self.cols)), self.shape)
         return np.einsum("ij,ij->j", left, sample @ right)
+
+
+class _Ladder(NamedTuple):
+    """Rows by falling leverage, in growing steps. Each stands for those up to the next."""
+
+    lines: Array
+    weights: Array
+    are_steep: Array
+
+    def steep(self) -> "_Ladder":
+        return _Ladder(*(part[self.are_steep] for part in self))
+
+
+def _ladder(vectors: Array) -> _Ladder:
+    leverages, m = linalg.column_norms(vectors.T) ** 2, len(vectors)
+    ranks = np.unique(np.geomspace(1, m, _RUNGS, endpoint=False).astype(np.intp)) - 1
+    lines = np.argsort(-leverages, kind="stable")[ranks]
+    return _Ladder(lines, np.diff(ranks, append=m), leverages[lines] > _STEEP * leverages.mean())

@@ -106,7 +106,9 @@ def _of_lines(matrix: Matrix, rank: int, most: int, rng: np.random.Generator) ->
         if fits and 2 * costs.sum() >= ledger.missing():
             yield None
             return
-        bought = int(np.count_nonzero(np.cumsum(costs) <= ledger.account.left))
+        bought = int(
+            np.count_nonzero(np.cumsum(costs) <= max(ledger.account.left - held_out.reserve, 0))
+        )
         if bought < len(costs) or bought == 0:
             ledger.account.limit = "budget" if len(costs) else "memory"
         if have + bought < min(_FEWEST, m, n):
