@@ -44,6 +44,7 @@ CASES = [
     ("pca", {"variance": 0.99, "scale": True}, "--variance 0.99 --scale"),
     ("pca", {"rank": 2, "center": False}, "--rank 2 --no-center"),
     ("eigh", {"rank": 9, "which": "largest"}, "--rank 9 --which largest"),
+    ("coordinates", {"rank": 3, "metric": "cityblock"}, "--rank 3 --metric cityblock"),
     ("band", {"width": 2, "reader": "entries"}, "--width 2 --reader entries"),
     (
         "centred",
