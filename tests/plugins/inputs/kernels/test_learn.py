@@ -3,8 +3,16 @@
 import numpy as np
 import pytest
 from sklearn.gaussian_process import kernels as k
+from sklearn.metrics.pairwise import haversine_distances
 
-from sublinalg_kernels import derivative_blocks, kernel_matrix
+from sublinalg import InputError
+from sublinalg_kernels import (
+    derivative_blocks,
+    derivative_matrices,
+    kernel_matrix,
+    kernels,
+    length_derivative,
+)
 
 STANDARD = [
     k.RBF(0.7),
@@ -61,3 +69,27 @@ def test_a_periodic_kernel_puts_points_a_period_apart_together():
     points = kernel_matrix([0.1, 0.6, 7.1], kernel=2 * k.ExpSineSquared(1.0, 1.0)).points
     assert points[0] == pytest.approx(points[2])
     assert points[0] == pytest.approx(-points[1])
+
+
+def test_standard_kernels_and_their_derivatives_take_the_haversine_metric():
+    x = np.random.default_rng(0).uniform([-80, -180], [80, 180], (30, 2))
+    km = 6371.0088 * haversine_distances(np.radians(x))
+    kernel = 2 * k.Matern(3000, nu=0.5) + k.WhiteKernel(0.3)
+    signal, noise = 2 * np.exp(-km / 3000), 0.3 * np.eye(30)
+    found = kernel_matrix(x, kernel=kernel, metric="haversine").to_dense()
+    assert found == pytest.approx(signal + noise, abs=1e-12)
+    slopes = [one.to_dense() for one in derivative_matrices(kernel, x, metric="haversine")]
+    assert np.array(slopes) == pytest.approx(np.array([signal, signal * km / 3000, noise]))
+    for other in (k.DotProduct(), k.RBF([1, 2]), k.Matern(nu=0.8)):
+        with pytest.raises(InputError, match="one length each"):
+            kernel_matrix(x, kernel=other, metric="haversine")
+
+
+@pytest.mark.parametrize(("lengths", "axis"), [(0.7, None), (np.array([0.7, 2]), 1)])
+def test_any_radial_kernel_has_a_derivative_by_its_length(lengths, axis):
+    x = np.random.default_rng(0).random((20, 2))
+    squares = ((x[:, None] - x) / lengths) ** 2
+    along = squares.sum(axis=2) if axis is None else squares[..., axis]
+    slope = length_derivative(kernels.create("multiquadric"), axis)
+    exact = -along / np.sqrt(1 + squares.sum(axis=2))
+    assert kernel_matrix(x, None, slope, lengths).to_dense() == pytest.approx(exact, abs=1e-9)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -10,11 +10,12 @@ import numpy as np
 from sublinalg.protocols import Array
 from sublinalg_kernels._compiled import Compiled
 from sublinalg_kernels._formula import Combination, Constant, Formula, Inner, Power, Term
-from sublinalg_kernels._kernels import Exponential, Gaussian, Matern32, Matern52
+from sublinalg_kernels._kernels import Exponential, Gaussian, Kernel, Matern32, Matern52
 
 _MODULE = "sklearn.gaussian_process.kernels"
 _MATERN = {0.5: Exponential(), 1.5: Matern32(), 2.5: Matern52(), math.inf: Gaussian()}
 _MOST_COORDINATES = 512  # in all terms; more would take long to compile
+_STEP = 1e-5  # of a central difference; near the cube root of eps, which leaves ten digits
 
 
 @attrs.frozen
@@ -23,6 +24,7 @@ class _LengthSlope:
 
     nu: float
     axis: int | None
+    at_zero: ClassVar[float] = 0.0
 
     def profile(self, r: Any) -> Any:
         square = r**2 if self.axis is None else r.offsets[self.axis] ** 2
@@ -31,6 +33,35 @@ class _LengthSlope:
         z = math.sqrt(2 * self.nu) * r
         factor = 1 / r if self.nu == 0.5 else 3 if self.nu == 1.5 else (1 + z) * (5 / 3)
         return square * np.exp(-z) * factor
+
+
+@attrs.frozen
+class _LengthDifference:
+    """The same for any function of the distance, by a central difference within the loop."""
+
+    kernel: Kernel
+    axis: int | None
+    at_zero: ClassVar[float] = 0.0
+
+    def profile(self, r: Any) -> Any:
+        nearer, further = (self.kernel.profile(r * math.exp(step)) for step in (-_STEP, _STEP))
+        slope = (nearer - further) / (2 * _STEP)
+        return slope if self.axis is None else slope * r.offsets[self.axis] ** 2 / r**2
+
+
+def length_derivative(kernel: Kernel, axis: int | None = None) -> Kernel:
+    """The derivative of a radial kernel by the logarithm of its length, or of one axis's."""
+    orders = [nu for nu, known in _MATERN.items() if known == kernel]
+    return _LengthSlope(orders[0], axis) if orders else _LengthDifference(kernel, axis)
+
+
+@attrs.frozen
+class _Stretched:
+    kernel: Any
+    factor: float
+
+    def profile(self, r: Any, *parameters: Any) -> Any:
+        return self.kernel.profile(r * self.factor, *parameters)
 
 
 @attrs.frozen
@@ -108,13 +139,48 @@ Mapped = tuple[Part, Callable[[str], list[Part]]]
 """A kernel, and for a parameter's name the derivatives by its logarithms."""
 
 
-def part_of(kernel: Any, x: Array) -> Part | None:
-    """None unless every term is a standard one, with sound parameters."""
+@attrs.frozen(eq=False)
+class Derivative:
+    """That of a standard kernel by `theta[index]`, as a kernel. It is only ever compiled."""
+
+    kernel: Any
+    index: int
+
+    def __call__(self, X: Array, Y: Array) -> Array:
+        raise NotImplementedError
+
+    def get_params(self) -> Any:
+        return self.kernel.get_params()
+
+
+def part_of(kernel: Any, x: Array, radius: float | None = None) -> Part | None:
+    """None unless every term is a standard one, with sound parameters.
+
+    With a `radius`, x has unit vectors, and distances are along a sphere of that radius.
+    """
     try:
-        part = _mapped(kernel, x)[0]
+        if isinstance(kernel, Derivative):
+            part = list(slopes_of(kernel.kernel, x))[kernel.index]
+        else:
+            part = _mapped(kernel, x)[0]
+        if radius is not None:
+            part = attrs.evolve(part, formula=_on_sphere(part.formula, radius))
     except LookupError:
         return None
     return part if part.copies * x.shape[1] <= _MOST_COORDINATES else None
+
+
+def _on_sphere(formula: Formula, radius: float) -> Formula:
+    match formula:
+        case Term(is_round=True):
+            return attrs.evolve(formula, kernel=_Stretched(formula.kernel, radius), on_sphere=True)
+        case Combination(operation, left, right):
+            return Combination(operation, _on_sphere(left, radius), _on_sphere(right, radius))
+        case Power(base, exponent):
+            return Power(_on_sphere(base, radius), exponent)
+        case Constant():
+            return formula
+    raise LookupError
 
 
 def slopes_of(kernel: Any, x: Array) -> Iterator[Part]:
@@ -126,6 +192,8 @@ def slopes_of(kernel: Any, x: Array) -> Iterator[Part]:
 
 def _mapped(kernel: Any, x: Array) -> Mapped:
     kind = type(kernel)
+    if hasattr(kernel, "compiled_profile"):
+        return _radial(kernel.compiled_profile, kernel.length_scale, x)
     return _RULES[kind.__name__ if kind.__module__ == _MODULE else ""](kernel, x)
 
 
@@ -172,15 +240,23 @@ def _dot(kernel: Any, x: Array) -> Mapped:
 
 
 def _matern(kernel: Any, x: Array) -> Mapped:
-    nu, scales = getattr(kernel, "nu", math.inf), 1 / _positive(kernel.length_scale, x.shape[1])
-    is_round = len(scales) == 1
+    return _radial(_MATERN[getattr(kernel, "nu", math.inf)], kernel.length_scale, x)
 
-    def slope(axis: int | None) -> Part:
-        term = Term(_LengthSlope(nu, axis), x.shape[1], is_round, at_zero=0.0)
-        return Part(term, tuple(scales), 1, 0.0)
 
-    part = Part(Term(_MATERN[nu], x.shape[1], is_round), tuple(scales), 1, 1.0)
-    return part, lambda _: [slope(None)] if is_round else list(map(slope, range(len(scales))))
+def _radial(kernel: Kernel, lengths: Any, x: Array) -> Mapped:
+    scales = 1 / _positive(lengths, x.shape[1])
+    axes = [None] if len(scales) == 1 else range(len(scales))
+
+    def part(own: Kernel, diagonal: float) -> Part:
+        term = Term(own, x.shape[1], len(scales) == 1, at_zero=getattr(own, "at_zero", None))
+        return Part(term, tuple(scales), 1, diagonal)
+
+    at_zero = 1.0
+    if kernel not in _MATERN.values():
+        first = np.zeros(1, np.intp)
+        origin = np.zeros((1, x.shape[1]))
+        at_zero = part(kernel, 0).compiled(origin, origin.copy(), 0, 1).block(first, first)[0, 0]
+    return part(kernel, at_zero), lambda _: [part(length_derivative(kernel, k), 0) for k in axes]
 
 
 def _shaped(profile: Callable[[str | None], Any], x: Array, *numbers: float) -> Mapped:
