@@ -48,6 +48,7 @@ nav:
   - Worked examples:
       - examples/pca.md
       - examples/flights.md
+      - examples/deblurring.md
       - examples/co2.md
       - examples/terrain.md
       - examples/shapes.md

@@ -8,6 +8,7 @@ import numpy as np
 
 from sublinalg._base.types import Array, DType
 from sublinalg._matrix.matrix import Matrix
+from sublinalg.results._low_rank import LowRank
 
 __all__ = ["Fit", "LeastSquaresSolver", "Problem", "ResidualCheck", "ResidualEstimate"]
 
@@ -63,6 +64,10 @@ class Problem:
     rcond: float | None = None
     """With A's columns scaled to length 1, singular values up to this share of the largest count
     as 0. By default those do that rounding explains."""
+    penalty: Any = None
+    """For a check: a sparse P, if the ridge weighs `norm(P x)^2`. A solver gets it as rows of A."""
+    factors: LowRank | None = None
+    """The matrix itself, if it was given by its factors."""
 
 
 class LeastSquaresSolver(Protocol):

@@ -67,11 +67,15 @@ class Argument:
     may do so too: text that is no file's name then reaches the task as it is."""
     from_file: Callable[[Matrix], object] | None = attrs.field(default=None, kw_only=True)
     """For data: what the matrix goes through if a stack took it from a file."""
+    converter: Callable[[Any], Any] | None = attrs.field(default=None, kw_only=True)
+    """For a str that has other forms too: from any of them to JSON data, or an `InputError`."""
 
     def read(self, name: str, value: Any) -> Any:
         """`value` as the task gets it; `InputError` if it is not valid."""
         if value is None or self.type is Matrix:
             return self.default if value is None else value
+        if self.converter is not None:
+            return self.converter(value)
         value = as_name(value) if self.names_column else value
         try:
             (self.validator or _VALIDATORS[self.type])(

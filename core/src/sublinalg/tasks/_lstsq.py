@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Unpack, cast
 
 import attrs
@@ -21,6 +21,7 @@ from sublinalg._matrix.selection import aligned, column_labels
 from sublinalg._runs.arguments import Argument
 from sublinalg._runs.report import SolutionReport
 from sublinalg.regression import Fit, LeastSquaresSolver, Problem, ResidualCheck, ResidualEstimate
+from sublinalg.results._low_rank import LowRank
 from sublinalg.results._solution import Solution
 from sublinalg.tasks._check import Check
 from sublinalg.tasks._right_hand_side import (
@@ -29,6 +30,7 @@ from sublinalg.tasks._right_hand_side import (
     column_of,
     labelled,
     names_column,
+    penalty_for,
     roots_of,
     split_off,
 )
@@ -43,7 +45,9 @@ def lstsq(
     *,
     weights: object = None,
     tol: float | None = None,
-    ridge: float = 0.0,
+    ridge: float | Sequence[float] | str = 0.0,
+    noise: float | None = None,
+    penalty: object = None,
     rcond: float | None = None,
     solver: str | Mapping[str, Any] | LeastSquaresSolver | None = None,
     check: str | Mapping[str, Any] | ResidualCheck | None = "auto",
@@ -53,7 +57,8 @@ def lstsq(
 ) -> Solution:
     """The x that minimizes `norm(A x - b)^2 + ridge norm(x)^2`; of several, the shortest.
 
-    It fits no intercept; `sublinalg_regression.regress` does.
+    It fits no intercept; `sublinalg_regression.regress` does. With a ridge, a matrix of low
+    numerical rank r is solved from O((m + d) r) entries, and a `LowRank` always from its factors.
 
     Args:
         A: Anything `as_matrix` takes.
@@ -62,14 +67,17 @@ def lstsq(
             does, or as the name of a column of A, and are read whole.
         tol: Accept a residual of 1 + `tol` times the least possible, which a sample of about
             d / tol rows can give. None asks for full precision, and reads every entry.
-        ridge: The weight of the penalty.
+        ridge: The weight of the penalty. "cv" chooses it by generalized cross-validation, a list
+            chooses likewise among its own, and "discrepancy" leaves a residual as large as `noise`.
+        noise: The standard deviation of the noise in an entry of b, for a weight of 1.
+        penalty: A matrix P, such as one of differences, to penalize `norm(P x)^2` instead.
         rcond: Scale A's columns to length 1, and take its singular values up to this share of the
             largest for 0. By default only those go that rounding explains, and if b has a real part
             along one, it is recovered or there is a warning.
         solver: A name, mapping or object. The default, "auto", repairs what the check finds.
         check: "sampled" is sublinear but can miss rare rows that matter; "full" reads every
-            entry; "auto" is "full" without a `tol`, and otherwise chosen as in `approximate`.
-            Also any of `registry.residual_checks`, or None.
+            entry; "auto" is "full" without a `tol` or a ridge, and otherwise chosen as in
+            `approximate`. Also any of `registry.residual_checks`, or None.
         rng: Anything `numpy.random.default_rng` takes.
         memory: The most that the solver may allocate; by default half of the machine's memory.
         **reading: The options of `as_matrix`.
@@ -80,16 +88,27 @@ def lstsq(
     if b is None:
         raise InputError("b is None. Give the right-hand side: a vector, a matrix or a function.")
     goal = {"b": b, "tol": tol, "ridge": ridge, "solver": solver}
-    goal |= {"weights": weights, "rcond": rcond}
+    goal |= {"weights": weights, "rcond": rcond, "noise": noise, "penalty": penalty}
     return cast(
         Solution, LeastSquares.run(A, check=check, rng=rng, memory=memory, **goal, **reading)
     )
 
 
-def _ridge(_: object, field: Any, value: Any) -> None:
-    options.number()(None, field, value)
-    if value < 0:
-        raise InputError(f"ridge must be 0 or more, not {value}.")
+def _ridge(value: Any) -> float | str | list[float]:
+    if isinstance(value, str) and value in ("cv", "discrepancy"):
+        return value
+    try:
+        listed = [*map(float, value.split(","))] if isinstance(value, str) else value
+        ridges = np.squeeze(listed) if isinstance(value, str) else np.asarray(listed)
+    except ValueError:
+        ridges = np.array(None)
+    is_real = ridges.dtype.kind in "iuf" and ridges.ndim <= 1 and ridges.size
+    if not (is_real and np.isfinite(ridges).all() and ridges.min() >= 0):
+        raise InputError(
+            'ridge must be 0 or more and finite, a list of such, "cv" or "discrepancy", not '
+            f"{value!r}."
+        )
+    return cast(float | list[float], ridges.astype(float).tolist())
 
 
 def _target(_: object, field: object, value: object) -> None:
@@ -119,7 +138,15 @@ class LeastSquares(Task):
             excludes=("b", "b_variable"),
         ),
         "tol": Argument(float, "Accept 1 + tol times the least residual.", options.number(above=0)),
-        "ridge": Argument(float, "The weight of the penalty norm(x)^2.", _ridge, default=0.0),
+        "ridge": Argument(
+            str,
+            "The weight of the penalty norm(x)^2; a list A,B,C or cv, to cross-validate it.",
+            default=0.0,
+            converter=_ridge,
+        ),
+        "noise": Argument(
+            float, "For --ridge discrepancy, that of an entry of b.", options.number(above=0)
+        ),
         "weights": Argument(
             Matrix,
             "The weight of each squared residual: a column's name, or a file.",
@@ -127,6 +154,7 @@ class LeastSquares(Task):
             from_file=FromFile.of,
         ),
         "rcond": Argument(float, "Cut scaled singular values below this share.", _rcond),
+        "penalty": Argument(Matrix, "A matrix P, as a SOURCE, to penalize norm(P x)^2."),
     }
     methods, checks, method_key = registry.solvers, registry.residual_checks, "solver"
     few_passes = True
@@ -135,12 +163,21 @@ class LeastSquares(Task):
 
     goal: Problem
     _RECORDS = False
+    _path: dict[str, Array] | None = None
     _were_chosen = False  # of the source's columns, so that their places say more than a count
     _target_place: int | None = None  # in the source, of a column without a name
 
     def prepare(self, A: Any) -> None:
+        self._ridge, penalty = self.given["ridge"], self._inherited("penalty")
+        if (self._ridge == "discrepancy") != (self._inherited("noise") is not None):
+            raise InputError('ridge="discrepancy" and the `noise` of lstsq go together. Give both.')
+        if penalty is not None and not self._ridge:
+            raise InputError('A `penalty` needs a weight. Give a `ridge`, such as ridge="cv".')
         A, columns, roots = self._gather(as_matrix(A))
-        A, columns = self.pose(A, columns, roots)
+        self._rows = A.shape[0] if roots is None else int(np.count_nonzero(roots))
+        given, (A, columns) = A, self.pose(A, columns, roots)
+        is_weighted = type(self).pose is LeastSquares.pose
+        factors = _factors_of(given, roots) if is_weighted else _factors_of(A, None)
         if A.traits.remote and columns.traits.remote and columns.dtype.kind == "c" != A.dtype.kind:
             A = A.affine(col_scales=np.ones(A.shape[1], complex))  # to split b would bring it here
         super().prepare(A)
@@ -153,10 +190,12 @@ class LeastSquares(Task):
             rhs=rhs,
             dtype=np.result_type(matrix.dtype, rhs.dtype),
             tol=tol,
-            ridge=self.given["ridge"],
+            ridge=self._ridge if isinstance(self._ridge, float) else 0.0,
             memory=self.memory,
             fold=functools.partial(_fold, matrix, rhs) if matrix.traits.remote else None,
             rcond=self._inherited("rcond"),
+            penalty=None if penalty is None else penalty_for(matrix, penalty),
+            factors=factors,
         )
 
     def pose(self, A: Matrix, b: Matrix, roots: Array | None) -> tuple[Matrix, Matrix]:
@@ -197,10 +236,21 @@ class LeastSquares(Task):
         return A, counted[key], None if weights is None else roots_of(counted["weights"], A.dtype)
 
     def affords_pass(self) -> bool:
-        return self.goal.tol is None or super().affords_pass()
+        return (self.goal.tol is None and not self._ridge) or super().affords_pass()
 
     def solve(self, check: Check | None, rng: np.random.Generator) -> Fit:
-        fit = self.method.solve(attrs.evolve(self.goal, check=check), rng)
+        def pose(ridge: float) -> Problem:
+            self.goal, self.given["ridge"] = attrs.evolve(self.goal, ridge=ridge), ridge
+            return attrs.evolve(self.goal, check=check)
+
+        if isinstance(self._ridge, float) and self.goal.penalty is None:
+            fit = self.method.solve(attrs.evolve(self.goal, check=check), rng)
+        else:
+            noise = self._inherited("noise")
+            if noise is not None:  # the report has the ridge instead; a split b has half in a part
+                noise, self.given["noise"] = noise / math.sqrt(1 + self._split), None
+            rule = {"ridge": self._ridge, "noise": noise, "rows": self._rows}
+            fit, self._path = self.resolve_method(None).regularize(pose, self.method, rng, **rule)
         shape = self.matrix.shape[1], self.goal.rhs.shape[1]
         if not isinstance(fit, Fit) or fit.x.shape != shape or not np.isfinite(fit.x).all():
             raise PluginError(f"{self.method!r} returned no Fit with a finite x of shape {shape}.")
@@ -248,12 +298,25 @@ class LeastSquares(Task):
         )
 
     def finish(self, answer: Fit, report: SolutionReport) -> Solution:
-        x, half = answer.x, answer.x.shape[1] // 2
-        x = x[:, :half] + 1j * x[:, half:] if self._split else x
+        path = self._path and {k: self._shaped(v) if k == "x" else v for k, v in self._path.items()}
         labels = label_objects(
             column_labels(self.matrix) if self._were_chosen else self.matrix.col_labels
         )
-        return Solution(x[:, 0] if self._is_vector else x, report, self.matrix.shape, labels)
+        return Solution(self._shaped(answer.x), report, self.matrix.shape, labels, path)
+
+    def _shaped(self, x: Array) -> Array:
+        """With a last axis as b has."""
+        half = x.shape[-1] // 2
+        x = x[..., :half] + 1j * x[..., half:] if self._split else x
+        return x[..., 0] if self._is_vector else x
+
+
+def _factors_of(A: Matrix, roots: Array | None) -> LowRank | None:
+    given = getattr(A._source, "operator", None)
+    if not isinstance(given, LowRank) or roots is None:
+        return given if isinstance(given, LowRank) else None
+    u, values, vh = given.svd(copy=False)
+    return LowRank(roots[:, None] * u * values, vh)
 
 
 def _fold(matrix: Matrix, rhs: Matrix, function: Any, combine: Any) -> Any:

@@ -4,7 +4,7 @@ import contextlib
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -135,6 +135,25 @@ def roots_of(weights: Matrix, like: DType) -> Array:
     if not float(precision.tiny) <= values.max() <= float(precision.max):
         raise InputError(f"The weights are beyond the range of {like}. Scale them.")
     return np.asarray(np.sqrt(values).astype(precision.dtype))
+
+
+def penalty_for(matrix: Matrix, penalty: object) -> Any:
+    """As a CSR array."""
+    if not scipy.sparse.issparse(penalty):
+        opened = as_matrix(penalty)
+        blocks = list(opened.nonzeros() or ())
+        is_whole = len(blocks) == 1 and blocks[0][2].shape == opened.shape
+        penalty = blocks[0][2] if is_whole else labelled(opened, "penalty").to_dense()
+    rows = scipy.sparse.csr_array(cast(Any, penalty))
+    if rows.ndim != 2 or rows.shape[1] != matrix.shape[1]:
+        raise InputError(
+            f"penalty has shape {rows.shape}. Give it {matrix.shape[1]} columns, as A has."
+        )
+    if not (np.isfinite(rows.data).all() and rows.data.any()):
+        raise InputError("penalty is zero or has an entry that is not finite. Correct it.")
+    if rows.dtype.kind == "c" != matrix.dtype.kind:
+        raise InputError("penalty is complex and A is real. Give its two parts as real rows.")
+    return rows.astype(np.result_type(rows.dtype, float))
 
 
 def names_column(table: Matrix, weights: object) -> bool:

@@ -97,6 +97,8 @@ def _value_verdict(report: sla.Report) -> str:
 def _fit_lines(report: sla.results.SolutionReport, verdict: str) -> _Lines:
     rank = f"at most {report.rank}" if report.rank_is_bound else str(report.rank)
     lines: _Lines = {"rank": rank, "above optimum": verdict}
+    if report.ridge:
+        lines["ridge"] = f"{report.ridge:.6g}"
     if report.residual_norm is not None:
         lines["residual norm"] = f"{report.residual_norm:.10g}"
     if report.tol is None and report.backward_error is not None:

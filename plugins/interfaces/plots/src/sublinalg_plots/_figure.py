@@ -15,6 +15,7 @@ from sublinalg_plots._coefficients import coefficients
 from sublinalg_plots._listed import listed_panels
 from sublinalg_plots._ranks import dense_entries, rank_map, ranks_by_level
 from sublinalg_plots._reads import entries_read, is_even
+from sublinalg_plots._ridge_path import l_curve, scores
 from sublinalg_plots._spectrum import spectrum
 from sublinalg_plots._style import LITERAL, legible
 
@@ -41,6 +42,8 @@ def figure_of(result: _Result, title: str | None) -> Figure:
         panels = list(map(chart_panel, result.charts()))
     else:
         panels = listed_panels(result)
+    if getattr(result, "path", None) and isinstance(result.report, sla.results.SolutionReport):
+        panels += [l_curve, scores] if isinstance(result, sla.Solution) else [scores]
     # Beside a result's own charts, the map is of interest only if entries were skipped.
     is_beside_the_point = hasattr(result, "charts") and result.report.check != "sampled"
     reads = result.report.reads

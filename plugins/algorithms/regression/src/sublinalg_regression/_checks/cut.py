@@ -69,6 +69,8 @@ class Loss:
     """The cut directions that are real and the rest, orthonormal once scaled."""
     is_recoverable: bool
     """Not in a steady decay of doubles, where x would be made of rounding errors."""
+    is_ill_posed: bool
+    """Whether the singular values fall steadily to the cut."""
 
     def befalls(self, residual: Array, tol: float | None) -> Array:
         """Whether a fit with these residuals lacks much of the gain."""
@@ -81,12 +83,18 @@ class Loss:
             if data_eps(problem) > DOUBLE_EPS
             else "Centre"
         )
+        remedy = f"{wider} those columns, or use a better conditioned basis."
+        if self.is_ill_posed:
+            remedy = (
+                "The singular values fall steadily, as in an ill-posed problem, so x is mostly "
+                'noise. Give a `ridge`, such as ridge="cv", or use a better conditioned basis.'
+            )
         count = self.real.shape[1]
         return (
             f"{count} direction{'s were' if count > 1 else ' was'} cut, in which "
             f"{columns_along(problem, self.real)} cancel nearly to rounding, but the right-hand "
-            f"side has a real part there, so the fit is not the best. {wider} those columns, or "
-            "use a better conditioned basis. `rcond` accepts the cut."
+            f"side has a real part there, so the fit is not the best. {remedy} `rcond` accepts "
+            "the cut."
         )
 
 
@@ -191,6 +199,7 @@ def _measured(problem: Problem, factor: Factor) -> Loss | None:
         real=cut @ vh[:count].conj().T,
         null=cut @ vh[count:].conj().T,
         is_recoverable=is_clear or eps > DOUBLE_EPS,
+        is_ill_posed=not is_clear,
     )
 
 

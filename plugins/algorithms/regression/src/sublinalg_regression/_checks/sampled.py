@@ -10,6 +10,7 @@ from sublinalg import linalg
 from sublinalg.linalg import triangle_of
 from sublinalg.protocols import Array
 from sublinalg.regression import Fit, Problem, ResidualEstimate
+from sublinalg_regression._checks.by_spectrum import BySpectrum
 from sublinalg_regression._checks.evidence import evidence_of
 from sublinalg_regression._checks.full import FullCheck
 from sublinalg_regression._factors.factor import Factor
@@ -34,12 +35,17 @@ class SampledCheck:
     check. It cannot see rows that it does not draw: a rare category, or a gross outlier. A sample
     that has lost rank hints at such rows. The full check then runs if there are at most 2^28
     entries, and otherwise there is a warning. A pass by less than the sample's own error is
-    confirmed on 4 and then 16 times as many rows.
+    confirmed on 4 and then 16 times as many rows. A fit from low-rank factors is judged by 12 rows
+    and 12 columns instead.
     """
 
     sublinear: ClassVar[bool] = True
 
     def assess(self, problem: Problem, fit: Fit, rng: np.random.Generator) -> ResidualEstimate:
+        if isinstance(evidence := evidence_of(fit), BySpectrum):
+            return evidence.estimate(problem, fit, rng)
+        if problem.penalty is not None:  # no sample of rows stands for it
+            return FullCheck().assess(problem, fit, rng)
         if ledger := problem.matrix.ledger:  # it judges by the rows that are paid for
             return ledger.assess(problem, fit) or FullCheck().assess(problem, fit, rng)
         rows = (200 + 12 * math.sqrt(problem.matrix.shape[1])) / allowance(problem.tol)

@@ -20,6 +20,7 @@ from sublinalg_regression._problem.basics import (
     require_memory,
     wide_dtype,
 )
+from sublinalg_regression._problem.normal import normal_of
 from sublinalg_regression._problem.rows import over_rows, sample_rows
 
 # Single precision halves the m d^2 flops, and costs two more passes for each right-hand side.
@@ -99,11 +100,27 @@ def gram_factor(problem: Problem, rng: np.random.Generator) -> GramFactor | None
     for dtype in [single] * pays + [wide]:
         if hoped * DOUBLE_EPS < float(np.finfo(dtype).eps) or (needs_variances and dtype == single):
             continue
-        band = functools.partial(_multiply_band, dtype)
-        sums = over_rows(problem, band, _add, entries=_CACHED_ENTRIES, min_rows=4 * d)
-        if (factor := _factored(problem, sums, dtype, least)) is not None:
+        if (factor := _factored(problem, _summed(problem, dtype), dtype, least)) is not None:
             return factor
     return None
+
+
+def gram_sums(problem: Problem) -> _Sums | None:
+    """In double precision, from one pass or by a sparse product; None if they left its range."""
+    matrix, dtype = problem.matrix, wide_dtype(problem)
+    if matrix.traits.cheap_products:
+        normal = normal_of(problem, np.random.default_rng(0))
+        gram, b = normal.gram(np.ones((matrix.shape[1], 1))), problem.rhs.to_dense().astype(dtype)
+        sums = _Sums(gram, matrix.rmatmat(b), normal.rhs_norms, normal.eps)
+    else:
+        sums = _summed(problem, dtype)
+    is_sound = is_in_range(sums.gram.diagonal().real.max(keepdims=True), dtype)
+    return sums if is_sound and np.isfinite(sums.cross).all() else None
+
+
+def _summed(problem: Problem, dtype: np.dtype) -> _Sums:
+    band, d = functools.partial(_multiply_band, dtype), problem.matrix.shape[1]
+    return over_rows(problem, band, _add, entries=_CACHED_ENTRIES, min_rows=4 * d)
 
 
 def _sampled_margin(problem: Problem, rng: np.random.Generator) -> float:

@@ -38,14 +38,19 @@ def dense_fits(problem: Problem) -> bool:
 
 
 def exact_factor(problem: Problem) -> Factor:
-    """By Householder QR of each band and then of their triangles (Demmel et al.'s TSQR)."""
+    upper, terms = exact_triangle(problem)
+    return Factor(problem, upper, terms=terms)
+
+
+def exact_triangle(problem: Problem) -> tuple[Array, float]:
+    """R of [A | B], and the length of its sums: Demmel et al.'s QR of bands and their triangles."""
     m, d = problem.matrix.shape
     width = d + problem.rhs.shape[1]
     require_memory(problem, _exact_rows(problem), "A dense factorization")
     height = max(BAND_ENTRIES // width, 8 * d)  # so that merging adds a fifth of the flops at most
     upper = over_rows(problem, triangle, merged, min_rows=height, shares=1)
     require_finite(problem, upper)
-    return Factor(problem, upper, terms=m / height + min(m, height) / 16)
+    return upper, m / height + min(m, height) / 16
 
 
 def sketched_factor(problem: Problem, size: int, nonzeros: int, rng: np.random.Generator) -> Factor:

@@ -41,6 +41,10 @@ class Design:
     """These two are as in `Reduced`."""
     rhs_norms: Array | None = None
     """Of the columns of `rhs`, if they are known."""
+    within: tuple[Matrix, Matrix] | None = None
+    """Both sides with a row for each of the data's, if `matrix` and `rhs` have mixed those."""
+    leverages: Array | None = None
+    """What the effects add to each row's, if that is known."""
 
     def intercepts(self, coef: Array) -> Array:
         return np.zeros(coef.shape[1], coef.dtype)
@@ -93,7 +97,8 @@ class _Shift(NamedTuple):
 
 def weighted(X: Matrix, y: Matrix, roots: Array | None) -> Design:
     """For a model with no intercept. `roots` are the square roots of the weights."""
-    return Design(matrix=_weighted(X, roots), rhs=_weighted(y, roots))
+    none = np.broadcast_to(0.0, X.shape[:1])
+    return Design(matrix=_weighted(X, roots), rhs=_weighted(y, roots), leverages=none)
 
 
 def centred(
@@ -111,11 +116,14 @@ def centred(
     X = as_matrix(X.to_dense()).with_metadata(col_labels=X.col_labels) if is_wide else X
     moments = _moments(X, y, weights, sample)
     weight, shifts = moments[0].weight, list(map(_Shift.to_means, moments))
-    views = []
+    views, within = [], None
     # Centred rows are dependent. That matters if they are few, or if few have all the weight.
     reflects = sample is None and (is_wide or weights is not None)
     pivot = 0 if weights is None else int(weights.argmax())
     if reflects:
+        pairs = zip((X, y), shifts, moments, strict=True)
+        a, b = (_weighted(shift.view(one, own.norms, weight), roots) for one, shift, own in pairs)
+        within = a, b
         share = (1 if weights is None else weights[pivot]) / weight
         rows = (one.block([pivot], slice(None))[0] for one in (X, y))
         shifts = [shift.reflecting(row, share) for shift, row in zip(shifts, rows, strict=True)]
@@ -133,7 +141,13 @@ def centred(
         weight=weight,
         offsets=None if is_wide else np.abs(moments[0].mean) * math.sqrt(_total(weights, m)),
         rhs_norms=moments[1].norms if sample is None else None,
+        within=within,
+        leverages=_shares(weights, m),
     )
+
+
+def _shares(weights: Array | None, rows: int) -> Array:
+    return np.broadcast_to(1 / rows, (rows,)) if weights is None else weights / weights.sum()
 
 
 def _total(weights: Array | None, rows: int) -> float:
@@ -192,6 +206,7 @@ def _by_products(X: Matrix, y: Matrix, roots: Array | None, weights: Array | Non
         offsets=np.abs(means) * math.sqrt(of_y.weight),
         sparse=sparse,
         rhs_norms=of_y.norms,
+        leverages=shares,
     )
 
 

@@ -18,7 +18,13 @@ from sublinalg_regression._checks.evidence import evidence_of
 from sublinalg_regression._model.design import Design, centred, weighted
 from sublinalg_regression._model.linear_model import Deferred, LinearModel
 from sublinalg_regression._model.uncertainty import Norms, norms_in, norms_of, standard_errors
-from sublinalg_regression._problem.basics import Reduced, allowance, data_eps, wide_dtype
+from sublinalg_regression._problem.basics import (
+    Observations,
+    Reduced,
+    allowance,
+    data_eps,
+    wide_dtype,
+)
 from sublinalg_regression._solvers.auto import WIDE_WORK, Auto
 from sublinalg_regression._solvers.krylov import Krylov
 from sublinalg_regression._solvers.sketch_and_solve import rows_for
@@ -121,7 +127,7 @@ class Regress(LeastSquares):
         while True:
             sample = self._sample(count, check, rng)
             self._design = self._absorbed(data, sample)
-            self.goal = _reduced(data, self._design, needs_variances=is_eager)
+            self.goal = _reduced(data, self._design, self._rows, needs_variances=is_eager)
             fit = super().solve(check, rng)
             estimate = None if check is None else check(fit)
             if sample is None:
@@ -214,20 +220,25 @@ class Regress(LeastSquares):
         return np.asarray(np.hypot.reduce(norms.reshape(-1, self._targets)))
 
 
-def _reduced(data: Problem, design: Design, *, needs_variances: bool) -> Reduced:
+def _reduced(data: Problem, design: Design, rows: int, *, needs_variances: bool) -> Reduced:
     matrix, rhs = design.matrix, design.rhs
 
     def fold(function: Any, combine: Any) -> Any:
         return passes.reduce_rows(matrix, function, combine, rhs)
 
     posed = attrs.evolve(
-        data, matrix=matrix, rhs=rhs, dtype=wide_dtype(data), fold=data.fold and fold
+        data, matrix=matrix, rhs=rhs, dtype=wide_dtype(data), fold=data.fold and fold, factors=None
     )
+    a, b = design.within or (matrix, rhs)
+    ones = np.broadcast_to(1.0, a.shape[:1])
     return Reduced(
         **attrs.asdict(posed, recurse=False),
         offsets=design.offsets,
         sparse=design.sparse,
         needs_variances=needs_variances,
+        observations=Observations(
+            matrix=a, rhs=b, leverages=design.leverages, counts=ones, count=rows
+        ),
     )
 
 

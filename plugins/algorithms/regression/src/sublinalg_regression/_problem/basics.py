@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from sublinalg import InputError
+from sublinalg import InputError, Matrix
 from sublinalg.protocols import Array
 from sublinalg.regression import Problem
 
@@ -26,6 +26,20 @@ class ShiftedRows(NamedTuple):
 
 
 @attrs.frozen(kw_only=True, eq=False)
+class Observations:
+    """A regression's weighted rows, one for each of the data's, less what was absorbed."""
+
+    matrix: Matrix
+    rhs: Matrix
+    leverages: Array | None
+    """What the absorbed effects add to each row's, if that is known."""
+    counts: Array
+    """How many equal observations each row stands for, or 1 if none."""
+    count: int
+    """Of all observations that have a weight."""
+
+
+@attrs.frozen(kw_only=True, eq=False)
 class Reduced(Problem):
     """A problem that `regress` posed, with any intercept taken out of both sides."""
 
@@ -33,6 +47,7 @@ class Reduced(Problem):
     """The length of what was subtracted from each column, whose rounding errors it still has."""
     needs_variances: bool
     sparse: ShiftedRows | None = None
+    observations: Observations
 
 
 def wide_dtype(problem: Problem) -> np.dtype:

@@ -1,12 +1,13 @@
 """The default solver."""
 
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
 from sublinalg.linalg import triangle_of
-from sublinalg.regression import Fit, Problem
+from sublinalg.regression import Fit, LeastSquaresSolver, Problem
 from sublinalg_regression._checks.by_factor import FactoredEstimate, fit_of
 from sublinalg_regression._checks.by_products import MOST_STEPS
 from sublinalg_regression._factors.factor import Factor
@@ -15,6 +16,8 @@ from sublinalg_regression._factors.qr import dense_fits
 from sublinalg_regression._problem.basics import bytes_for, offsets_of
 from sublinalg_regression._problem.normal import normal_of
 from sublinalg_regression._problem.rows import sample_rows
+from sublinalg_regression._ridge.choice import Rule
+from sublinalg_regression._ridge.solve import Path, by_factors, by_solver
 from sublinalg_regression._solvers.direct import Direct
 from sublinalg_regression._solvers.krylov import FEW_COLUMNS, Search
 from sublinalg_regression._solvers.precondition import (
@@ -53,17 +56,50 @@ class Auto:
     otherwise to `direct`, which reads a function or a file only once. So does a distributed matrix,
     wherever a sample would touch most of its chunks. If a direction was cut that b needs, it is
     recovered where precision allows.
+
+    With a ridge, a small random submatrix first shows whether A has low numerical rank. Then x
+    comes from a cross approximation to rounding level, of O((m + d) rank) entries, if the check
+    against A agrees. A `LowRank` is solved from its own factors.
     """
 
     sublinear: ClassVar[bool] = True
 
     def solve(self, problem: Problem, rng: np.random.Generator) -> Fit:
-        if ledger := problem.matrix.ledger:  # it plans in entries, and declines if all are needed
-            return ledger.solve(problem) or recovered(problem, _from_all_rows(problem, rng))
-        return recovered(problem, _from_sample(problem, rng) or _from_all_rows(problem, rng))
+        m, d = problem.matrix.shape
+        can_sample = problem.tol is not None and rows_for(problem.tol, d) <= _SAMPLE_SHARE * m
+        if (problem.ridge and not can_sample) or problem.factors is not None:
+            rule = Rule(ridge=float(problem.ridge), noise=None, rows=m)
+            if found := by_factors(lambda _: problem, problem, rule, rng):
+                return found[0]
+        return _Plain().solve(problem, rng)
+
+    def regularize(
+        self,
+        pose: Callable[[float], Problem],
+        solver: LeastSquaresSolver,
+        rng: np.random.Generator,
+        **rule: Any,
+    ) -> tuple[Fit, Path]:
+        """For `lstsq`: the fit and its path, where the ridge is to be chosen or has a penalty.
+
+        `pose(ridge)` gives the problem, and the last call is for the ridge that was chosen.
+        """
+        wanted, is_ours = Rule(**rule), type(solver) is Auto
+        problem = pose(wanted.ridge if isinstance(wanted.ridge, float) else 0.0)
+        found = by_factors(pose, problem, wanted, rng) if is_ours else None
+        return found or by_solver(pose, problem, wanted, _Plain() if is_ours else solver, rng)
 
     def remedy(self, problem: Problem) -> str:
         return "Repair did not get there. Raise or give `tol`, or use solver='direct'."
+
+
+class _Plain:
+    """The default, for a matrix that has no low rank."""
+
+    def solve(self, problem: Problem, rng: np.random.Generator) -> Fit:
+        if ledger := problem.matrix.ledger:  # it plans in entries, and declines if all are needed
+            return ledger.solve(problem) or recovered(problem, _from_all_rows(problem, rng))
+        return recovered(problem, _from_sample(problem, rng) or _from_all_rows(problem, rng))
 
 
 def _from_sample(problem: Problem, rng: np.random.Generator) -> Fit | None:

@@ -1,0 +1,1 @@
+"""Choosing a ridge, and solving with a penalty."""
