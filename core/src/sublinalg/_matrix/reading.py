@@ -115,6 +115,8 @@ class ReadOptions:
     """For b and its likes, which share a table's options as far as those suit them."""
     needed: tuple[str, ...] = attrs.field(default=(), eq=False)
     """The names of columns that the task will ask for, and that are therefore no row labels."""
+    dates: bool = attrs.field(default=False, eq=False)
+    """From a task that takes dates: a table's column of them is read as days since 1970."""
     room: int | None = attrs.field(default=None, eq=False)
     """From a task of few passes, its memory budget. A table is then streamed more readily."""
 
@@ -188,6 +190,8 @@ class Reading:
     """Where the columns stood, if some are left out."""
     indicators: Array | None = None
     """The columns that were made of `categorical` ones."""
+    dates: tuple[str, ...] = ()
+    """The names of the columns of dates, which became days since 1970."""
     is_table: bool = False
     """Set by a reader that has applied all `ReadOptions` itself."""
     is_numbered: bool = False

@@ -59,7 +59,8 @@ def _read_option(name: str, value: Any) -> object:
 
 def read_options(task: Any, named: dict[str, Any], arguments: dict[str, Any]) -> ReadOptions:
     """From the table options in `named`, and what the task and its `arguments` need."""
-    given = {name: named[name] for name in OPTION_NAMES if name in named}
+    given = task.table_options(arguments | named)
+    given |= {name: named[name] for name in OPTION_NAMES if name in named}
     asked = ((arguments | named).get(k) for k, one in task.arguments.items() if one.names_column)
     # A command line gives an index as text too, and that counts among the chosen ones.
     texts = [x for x in asked if isinstance(x, str) and not x.lstrip("+-").isdecimal()]

@@ -5,6 +5,7 @@ way calls `solve_low_rank`. One that is an approximation or a fit of a view of i
 subclass `Approximate` or `LeastSquares`, and extend `prepare` and `finish`.
 """
 
+from sublinalg._matrix.opening import opened
 from sublinalg._matrix.reading import TableOptions
 from sublinalg._matrix.selection import aligned
 from sublinalg._runs.arguments import Argument
@@ -23,5 +24,6 @@ __all__ = [
     "TableOptions",
     "Task",
     "aligned",
+    "opened",
     "solve_low_rank",
 ]

@@ -128,6 +128,11 @@ class Task(abc.ABC):
             return cls.methods.create(other, **attrs.asdict(method, recurse=False))
         return method
 
+    @classmethod
+    def table_options(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """The `ReadOptions` that these arguments imply, such as `columns`. The user's prevail."""
+        return {}
+
     def open(self, A: object) -> Any:
         """The input, under a count of this run's own. The report has all that is read of it."""
         if self.few_passes and (isinstance(A, str | os.PathLike) or is_path_list(A)):

@@ -1,17 +1,21 @@
 """`dense`: LAPACK's Cholesky factorization."""
 
-import math
-
 import attrs
 import numpy as np
 import scipy.linalg
 
-from sublinalg import linalg, threads
+from sublinalg import threads
 from sublinalg.protocols import Array
-from sublinalg_processes._protocols import IndefiniteError, Model, Posterior, require_room
+from sublinalg_processes._protocols import (
+    Eliminated,
+    IndefiniteError,
+    Model,
+    Posterior,
+    require_room,
+)
 
 _BAND_ROWS, _TILE = 256, 640  # large enough for BLAS, with small temporaries
-_EPS = float(np.finfo(float).eps)
+_MOST_FLOPS = 2**40  # of exact variances: a quarter of a minute
 
 
 @attrs.frozen
@@ -31,7 +35,7 @@ def numbers_for(model: Model) -> int:
     return len(model.y) ** 2 * (2 if model.parameters else 1)
 
 
-class _Cholesky(Posterior):
+class _Cholesky(Eliminated):
     method = "dense"
 
     def __init__(self, model: Model) -> None:
@@ -41,17 +45,15 @@ class _Cholesky(Posterior):
         for start in range(0, n, _BAND_ROWS):
             rows, cols = slice(start, start + _BAND_ROWS), slice(start, n)
             upper[rows, cols] = model.matrix.block(rows, cols)
-        self._sizes = upper.diagonal().copy()
+        sizes = upper.diagonal().copy()
         self._lower, failed = scipy.linalg.lapack.dpotrf(upper.T, lower=1, clean=0, overwrite_a=1)
         if failed:
             raise IndefiniteError
-        pivots = self._lower.diagonal() ** 2
-        rounding = _EPS * math.sqrt(n) * linalg.norm(self._sizes / pivots)
-        self.settle(self.solve(model.y), float(np.log(pivots).sum()), rounding)
+        self.settle_by_pivots(self.solve(model.y), sizes, self._lower.diagonal() ** 2)
 
-    def _fit_error(self) -> float:
-        """Rounding changes each entry of K by about eps sqrt(n), relative to the diagonal."""
-        return _EPS * math.sqrt(len(self._sizes)) * float((self._sizes @ self.weights**2).sum())
+    def _affords(self, solves: int) -> bool:
+        """Neighbours tell little in more than three dimensions."""
+        return solves * len(self._lower) ** 2 <= _MOST_FLOPS or self.model.dimension > 3
 
     def solve(self, b: Array) -> Array:
         return np.asarray(scipy.linalg.cho_solve((self._lower, True), b, check_finite=False))

@@ -1,13 +1,12 @@
 """`hss`: the likelihood from `sublinalg.hierarchical`."""
 
-import contextlib
-import warnings
-from collections.abc import Iterator
+import functools
 
 import attrs
 
-from sublinalg import AccuracyWarning, InputError, hierarchical
+from sublinalg import InputError, Matrix, hierarchical
 from sublinalg.protocols import Array
+from sublinalg_processes._prediction import quietly
 from sublinalg_processes._protocols import IndefiniteError, Model, Posterior
 
 
@@ -23,12 +22,18 @@ class HSS:
         return _Compressed(model)
 
 
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """For steps whose errors are counted in the likelihood's, by which the estimator warns."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
-        yield
+def _symmetric(matrix: Matrix) -> Matrix:
+    """A function may round an entry and its mirror apart, and that would pass for asymmetry."""
+    if matrix.traits.compiled:
+        return matrix
+    mean = functools.partial(_mean_with_mirror, matrix)
+    return Matrix.from_function(
+        mean, matrix.shape, dtype=float, points=matrix.points, hermitian=True
+    )
+
+
+def _mean_with_mirror(matrix: Matrix, rows: Array, cols: Array) -> Array:
+    return (matrix.block(rows, cols) + matrix.block(cols, rows).T) / 2
 
 
 class _Compressed(Posterior):
@@ -37,7 +42,7 @@ class _Compressed(Posterior):
     def __init__(self, model: Model) -> None:
         super().__init__(model)
         with quietly():
-            self._form = hierarchical(model.matrix, memory=model.memory, rng=model.seed)
+            self._form = hierarchical(_symmetric(model.matrix), memory=model.memory, rng=model.seed)
             try:
                 self._form.sample(1, 0)  # an even number of negative eigenvalues leaves no sign
             except InputError as error:

@@ -1,20 +1,23 @@
 """`iterative`: multipole products, a sparse preconditioner, and probes for what that misses."""
 
-import contextlib
 import math
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import attrs
 import numpy as np
 from attrs.validators import optional
 
-from sublinalg import AccuracyWarning, Matrix, linalg, options, threads
+from sublinalg import Matrix, linalg, options, threads
 from sublinalg.protocols import Array
 from sublinalg_multipole import multipole
-from sublinalg_processes._hss import quietly
 from sublinalg_processes._krylov import conjugate_gradients, logdet_near_identity, scatter_of
+from sublinalg_processes._prediction import (
+    LOOSEST,
+    TESTED_VARIANCES,
+    TIGHTEST,
+    column_length,
+    quietly,
+)
 from sublinalg_processes._protocols import (
     IndefiniteError,
     Model,
@@ -22,18 +25,16 @@ from sublinalg_processes._protocols import (
     require_room,
     sampled_residuals,
 )
-from sublinalg_vecchia import Group, InverseFactors, LocalKriging, groups_of
+from sublinalg_vecchia import Group, InverseFactors, groups_of
 
 _NEIGHBOURS_A_DIMENSION = 128  # fewer take more steps; the cost of more grows as the square
 _FEWEST_FOR_MULTIPOLE = {1: 2**12, 2: 2**14, 3: 2**15}  # by dimension; fewer are summed directly
 _ERROR_OVER_NOISE = 0.3  # Frobenius norm against least eigenvalue, so that the form stays definite
-_TIGHTEST, _LOOSEST = 1e-13, 1e-5  # of a multipole form: near rounding; and still definite
 _MARGIN, _REFINEMENTS = 0.4, 4  # of `tol`, for the steps and for the form each; exact products
 _AMPLE_BYTES_A_POINT = 2**14  # more than a multipole form's bases take
 _MOST_ROUNDS, _ENOUGH = 4, 1.5  # of probes; and the error of the log determinant that ends them
-_NORM_ROWS, _AT_ONCE = 16, 16  # for a rough norm; right-hand sides that share a product
-_TESTED_VARIANCES, _VARIANCE_ERROR = 8, 0.01  # each takes a solve; 0.5% in a deviation
-_KRIGING_NEIGHBOURS = 512, 1024, 2048, 4096  # tried in turn; each takes 8 times the work
+_AT_ONCE = 16  # right-hand sides that share a product
+_PROBE_TOL = 0.03  # of a correction to the gradient, which is itself small
 
 
 @attrs.frozen(kw_only=True)
@@ -67,14 +68,6 @@ class Iterative:
         return _Preconditioned(model, self, groups, int(model.memory - 8 * held))
 
 
-@contextlib.contextmanager
-def _requiring_definite() -> Iterator[None]:
-    try:
-        yield
-    except np.linalg.LinAlgError as error:
-        raise IndefiniteError from error
-
-
 class _Preconditioned(Posterior):
     method, step = "iterative", 3e-3
 
@@ -84,12 +77,14 @@ class _Preconditioned(Posterior):
         """`rounds` of probes; or as many as the error calls for."""
         super().__init__(model)
         self._chosen, self._groups, self._room = chosen, groups, room
-        with _requiring_definite():
+        try:
             self._root = InverseFactors(model.matrix, groups)
+        except np.linalg.LinAlgError as error:
+            raise IndefiniteError from error
         variances = self._root.conditional_variances()
         rng, values = np.random.default_rng(model.seed + 1), np.zeros(0)
         with threads.serial_blas():
-            self._operator, form_error = self._fast_form(float(variances.min()), rng)
+            self._operator, form_error = self._fast_form(model.matrix, rng)
             for _ in range(rounds or _MOST_ROUNDS):
                 signs = rng.choice([-1.0, 1.0], (len(model.y), chosen.probes))
                 more, bias = logdet_near_identity(self._whitened, signs, chosen.max_steps)
@@ -105,15 +100,16 @@ class _Preconditioned(Posterior):
     def _whitened(self, x: Array) -> Array:
         return self._root.adjoint_times(self._operator @ self._root.times(x))
 
-    def _fast_form(self, noise: float, rng: np.random.Generator) -> tuple[Any, float]:
-        """An operator for K, and its Frobenius error over the noise."""
-        model, matrix, n = self.model, self.model.matrix, len(self.model.y)
+    def _fast_form(self, matrix: Matrix, rng: np.random.Generator) -> tuple[Any, float]:
+        """An operator for K or a derivative of it, and its Frobenius error over the noise."""
+        model, n = self.model, len(self.model.y)
         if n < _FEWEST_FOR_MULTIPOLE.get(model.dimension, math.inf):
             return matrix, 0.0
-        lengths = linalg.column_norms(matrix.block(slice(None), rng.choice(n, _NORM_ROWS)))
-        length = linalg.norm(lengths) / math.sqrt(_NORM_ROWS)  # times sqrt(n), the norm of K
+        noise = float(self._root.conditional_variances().min())
+        length = column_length(model.matrix, rng)  # times sqrt(n), the norm of K
         tol = _ERROR_OVER_NOISE * noise / (length * math.sqrt(n))
-        if model.dimension < 3 and model.y.any():  # here digits are cheaper than exact products
+        # Here digits are cheaper than exact products.
+        if matrix is model.matrix and model.dimension < 3 and model.y.any():
             growth = linalg.norm(self._root.solve(model.y)) / linalg.norm(model.y)
             tol = min(tol, _MARGIN * self._chosen.tol / (length * growth))
         # Without a budget it computes a compiled kernel's blocks, which is quicker than storing.
@@ -121,7 +117,7 @@ class _Preconditioned(Posterior):
         with quietly():
             form = multipole(
                 matrix,
-                tol=min(max(tol, _TIGHTEST), _LOOSEST),
+                tol=min(max(tol, TIGHTEST), LOOSEST),
                 rng=model.seed,
                 check="sampled-rows",
                 memory=None if is_free else self._room,
@@ -134,7 +130,7 @@ class _Preconditioned(Posterior):
         aims = _MARGIN * self._chosen.tol * linalg.column_norms(model.y)
         weights, before = self._solved(model.y, aims), math.inf
         for _ in range(_REFINEMENTS):
-            rows, residuals = sampled_residuals(model, weights)
+            rows, residuals = sampled_residuals(model, weights, model.y)
             seen = linalg.column_norms(residuals) * math.sqrt(len(weights) / len(rows))
             if (seen <= 2 * aims).all() or not seen.max() < before / 2:
                 break
@@ -156,31 +152,32 @@ class _Preconditioned(Posterior):
     def again(self, model: Model) -> Posterior:
         return _Preconditioned(model, self._chosen, self._groups, self._room, self._rounds)
 
-    def variances(self, cross: Matrix, prior: Array) -> Array:
-        """A solve for each point would be slow. So many are conditioned on their neighbours alone,
-        which can only overstate a variance, and some of them are tested by solves."""
-        if len(prior) <= 2 * _TESTED_VARIANCES:
-            return super().variances(cross, prior)
-        kriging = LocalKriging(self.model.matrix, cross)
-        rng = np.random.default_rng(self.model.seed)
-        explained = _requiring_definite()(kriging.explained)
-        found = prior - explained(_KRIGING_NEIGHBOURS[0])
-        ranked, few = np.argsort(found), _TESTED_VARIANCES // 4
-        middle = rng.choice(ranked[few:-few], 2 * few, replace=False)
-        tested = np.concatenate([ranked[:few], middle, ranked[-few:]])
-        halves = self.halves(cross.block(tested, slice(None)).T)
-        exact = prior[tested] - np.einsum("ij,ij->j", *halves)
-        for count in (*_KRIGING_NEIGHBOURS[1:], None):
-            error = float(np.max(np.abs(found[tested] - exact) / np.maximum(found[tested], 1e-300)))
-            if error <= _VARIANCE_ERROR:
-                break
-            if count is None:
-                warnings.warn(
-                    f"Variances are up to {error:.0%} too large, since distant points matter. "
-                    f"Predict at most {2 * _TESTED_VARIANCES} points at a time for exact ones.",
-                    AccuracyWarning,
-                    stacklevel=3,
-                )
-            else:
-                found = prior - explained(count)
-        return np.asarray(found)
+    def _affords(self, solves: int) -> bool:
+        return solves <= 2 * TESTED_VARIANCES
+
+    def gradient(self) -> Array:
+        """Half of w^T dK w less the trace of K^-1 dK.
+
+        With B = U^T K U, that is the trace of U^T dK U, which is exact, and that of
+        (B^-1 - I) U^T dK U, which is small and is probed.
+        """
+        model, root, rng = self.model, self._root, np.random.default_rng(self.model.seed + 2)
+        if (slopes := getattr(model, "slopes", None)) is None:
+            return super().gradient()
+        (n, targets), steps = self.weights.shape, self._chosen.max_steps
+        signs = rng.choice([-1.0, 1.0], (n, self._chosen.probes - 1))  # w joins them
+        samples = np.empty((len(slopes), signs.shape[1]))
+        with threads.serial_blas():
+            missed = signs - self._whitened(signs)
+            aims = _PROBE_TOL * linalg.column_norms(missed)
+            left = root.times(conjugate_gradients(self._whitened, np.asarray, missed, aims, steps))
+            right = np.hstack([self.weights, root.times(signs)])
+            for k, slope in enumerate(slopes):
+                if slope is model.matrix:
+                    images, trace = self._operator @ right, float(n)
+                else:
+                    images, trace = self._fast_form(slope, rng)[0] @ right, root.trace(slope)
+                traces = trace + np.einsum("ij,ij->j", left, images[:, targets:])
+                samples[k] = (np.vdot(self.weights, images[:, :targets]) - targets * traces) / 2
+        self.gradient_covariance = np.atleast_2d(np.cov(samples)) / signs.shape[1]
+        return np.asarray(samples.mean(axis=1))

@@ -26,8 +26,10 @@ def conjugate_gradients(
 
     SciPy's `cg` takes one column, and a product with eight costs only twice as much.
     """
-    x, residual, direction = np.zeros(b.shape), b.copy(), np.zeros(b.shape)
-    before = np.ones(b.shape[1])
+    # In units of each column's length, so that no square underflows or overflows.
+    units = np.ldexp(1.0, np.frexp(linalg.column_norms(b))[1])
+    x, residual, direction = np.zeros(b.shape), b / units, np.zeros(b.shape)
+    before, aims = np.ones(b.shape[1]), aims / units
     for step in range(steps):
         open_ = np.flatnonzero(linalg.column_norms(residual) > aims)
         if not len(open_):
@@ -41,7 +43,7 @@ def conjugate_gradients(
             raise IndefiniteError
         x[:, open_] += size / curvature * heading
         residual[:, open_] -= size / curvature * image
-    return x
+    return np.asarray(x * units)
 
 
 def logdet_near_identity(operator: Operator, signs: Array, steps: int) -> tuple[Array, float]:

@@ -1,5 +1,7 @@
 """`low-rank`: the signal as B B^T, from a few landmarks, and Woodbury's identity for the noise."""
 
+import functools
+from collections.abc import Iterator
 from typing import Any
 
 import attrs
@@ -106,7 +108,7 @@ class _Landmarks:
         with threads.serial_blas():
             lower, pivots, rank, _ = scipy.linalg.lapack.dpstrf(block.T, floor, 1, overwrite_a=1)
         self.rank: int = rank
-        self._indices, self._lower = pool[pivots[:rank] - 1], np.asfortranarray(lower[:rank, :rank])
+        self.indices, self._lower = pool[pivots[:rank] - 1], np.asfortranarray(lower[:rank, :rank])
 
     def features(self, rows: Array) -> _Features | None:
         """None if there is no signal, or a point without noise."""
@@ -123,7 +125,7 @@ class _Landmarks:
             threads.run_all(read, range(len(runs)), threads.available())
         left = signal / noise
         for k, (some, (tall, wide)) in enumerate(zip(runs, bands, strict=True)):
-            tall = self._whitened(tall) if wide is None else tall
+            tall = self.whitened(tall) if wide is None else tall
             tall *= noise[some, None] ** -0.5
             mixed = tall if wide is None else linalg.multiply(tall, linalg.multiply(wide, wide.T))
             left[some] -= np.einsum("ij,ij->i", tall, mixed)
@@ -132,7 +134,7 @@ class _Landmarks:
 
     def _band(self, rows: Array) -> tuple[Array, Array | None]:
         """Close points span little of the landmarks' space; a few of them show which part."""
-        block = self._model.signal.block(rows, self._indices)
+        block = self._model.signal.block(rows, self.indices)
         if min(block.shape) > 2 * _SAMPLED_ROWS:
             ends_first = (1 - np.cos(np.linspace(0, np.pi, _SAMPLED_ROWS))) / 2
             sample = block[np.rint(ends_first * (len(rows) - 1)).astype(np.intp)]
@@ -143,12 +145,13 @@ class _Landmarks:
             probe -= linalg.multiply(basis, linalg.adjoint_multiply(basis, probe))
             tall = (np.hstack([basis, probe]).T @ block.T).T  # NumPy lets other threads run
             if np.abs(tall[:, -1]).max() <= _MISSED_BY_SAMPLE * _EPS * sizes[0]:
-                return tall[:, :-1], self._whitened(basis.T)
+                return tall[:, :-1], self.whitened(basis.T)
         return block, None
 
-    def _whitened(self, block: Array) -> Array:
+    def whitened(self, block: Array, *, transposed: bool = True) -> Array:
+        """block L^-T, or block L^-1, where L L^T is the signal among the landmarks."""
         return np.asarray(
-            blas.dtrsm(1, self._lower, block, side=1, lower=1, trans_a=1, overwrite_b=1)
+            blas.dtrsm(1, self._lower, block, side=1, lower=1, trans_a=transposed, overwrite_b=1)
         )
 
 
@@ -194,6 +197,64 @@ class _Woodbury(Posterior):
         x = np.empty(b.shape)
         x[self._order] = self._scales * residual
         return x
+
+    @functools.cached_property
+    def _landmarks(self) -> _Landmarks:
+        return _Landmarks(self.model, self._pool, _variances(self.model))
+
+    def _rows(self) -> Iterator[tuple[Array, Array, Array]]:
+        """For each band: its points, their rows of B, and the noise's precision there."""
+        for k, (tall, wide) in enumerate(self._bands):
+            some = slice(k * _BAND_ROWS, (k + 1) * _BAND_ROWS)
+            scaled = tall if wide is None else linalg.multiply(tall, wide)
+            yield self._order[some], scaled / self._scales[some], self._scales[some] ** 2
+
+    def _uncertain(self, features: Array) -> Array:
+        """The variance, given the data, of the signal that has these rows of B."""
+        half = blas.dtrsm(1, self._lower, features, side=1, lower=1, trans_a=1)
+        return np.asarray(np.einsum("ij,ij->i", half, half))
+
+    def precisions(self) -> Array:
+        out = np.empty(len(self._order))
+        for rows, features, precision in self._rows():
+            out[rows] = precision[:, 0] - precision[:, 0] ** 2 * self._uncertain(features)
+        return out
+
+    def variances(self, cross: Matrix, prior: Array) -> Array:
+        """Few points are solved for. Many are seen through the landmarks, as the data are."""
+        if len(prior) <= len(self._lower):
+            return np.asarray(prior - self._explained(cross))
+        left = prior.astype(float)
+        for start in range(0, len(left), _BAND_ROWS):
+            some = slice(start, start + _BAND_ROWS)
+            features = self._landmarks.whitened(cross.block(some, self._landmarks.indices))
+            left[some] += self._uncertain(features) - np.einsum("ij,ij->i", features, features)
+        return left
+
+    def gradient(self) -> Array:
+        """Half the trace of M dK, for M = w w^T - K^-1 and the signal as C W^-1 C^T.
+
+        C has the landmarks' columns of the signal, and W their rows of C.
+        """
+        model: Any = self.model
+        if getattr(model, "slopes", None) is None:
+            return super().gradient()
+        landmarks, targets = self._landmarks, self.weights.shape[1]
+        chosen, slopes = landmarks.indices, model.signal_slopes
+        along = sum(features.T @ self.weights[rows] for rows, features, _ in self._rows())
+        total, inner = np.zeros(len(slopes)), np.zeros(self._lower.shape)
+        for rows, features, precision in self._rows():
+            solved = scipy.linalg.cho_solve((self._lower, True), features.T).T * precision
+            shares = self.weights[rows] @ np.transpose(along) - targets * solved  # of M B
+            inner += features.T @ shares
+            shares = landmarks.whitened(shares, transposed=False)
+            total += [np.einsum("ij,ij->", one.block(rows, chosen), shares) for one in slopes]
+        inner = landmarks.whitened(landmarks.whitened(inner, transposed=False).T, transposed=False)
+        diagonal = np.einsum("ij,ij->i", self.weights, self.weights) - targets * self.precisions()
+        for k, (whole, signal) in enumerate(zip(model.slopes, slopes, strict=True)):
+            noise = whole.diagonal(by_blocks=True) - signal.diagonal(by_blocks=True)
+            total[k] += (diagonal @ noise - np.vdot(signal.block(chosen, chosen), inner)) / 2
+        return total
 
     def again(self, model: Model) -> Posterior:
         features = _Landmarks(model, self._pool, _variances(model)).features(self._order)

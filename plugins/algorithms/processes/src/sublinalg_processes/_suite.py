@@ -34,8 +34,8 @@ class _Model:
     def moved(self, parameter: int, step: float) -> "_Model":
         return _Model(self._log_amplitude + step)
 
-    def derivatives(self, rows: slice, cols: slice) -> Iterator[Array]:
-        yield self.smooth[rows, cols].copy()
+    def derivatives(self, rows: slice | Array, cols: slice | Array) -> Iterator[Array]:
+        yield self.smooth[rows][:, cols].copy()
 
     def log_likelihood(self) -> float:
         fit = np.vdot(self.y, scipy.linalg.solve(self.dense, self.y, assume_a="pos"))

@@ -35,13 +35,11 @@ class InverseFactors:
         def factor(k: int) -> None:
             found[k] = (_by_cholesky if definite else _by_lu)(matrix, groups[k])
 
-        # A function is called from one thread only, unless it is compiled.
-        is_safe = matrix.traits.compiled or not matrix.traits.computed
         with threads.serial_blas():
             for start in range(0, len(groups), _AT_ONCE):
                 hooks.notify(hooks.Progress(stage="preconditioning", fraction=start / len(groups)))
                 some = range(start, min(start + _AT_ONCE, len(groups)))
-                threads.run_all(factor, some, threads.available() if is_safe else 1)
+                threads.run_all(factor, some, workers_for(matrix))
         self._groups, self._columns = groups, [found[k][0] for k in range(len(groups))]
         self._left = None if definite else [found[k][1] for k in range(len(groups))]
 
@@ -64,6 +62,18 @@ class InverseFactors:
             return self._scattered(self._left, self._gathered(self._columns, b))
         return self.times(self.adjoint_times(b))
 
+    def trace(self, other: Matrix) -> float:
+        """That of U^H other U, for a real matrix. It reads what the factorization did."""
+        terms = np.zeros(len(self._groups))
+
+        def add(k: int) -> None:
+            indices, columns = self._groups[k].indices, self._columns[k]
+            terms[k] = np.einsum("ij,ij->", columns, other.block(indices, indices) @ columns)
+
+        with threads.serial_blas():
+            threads.run_all(add, range(len(terms)), workers_for(other))
+        return float(terms.sum())
+
     def _scattered(self, factor: list[Array], x: Array) -> Array:
         out = np.zeros(x.shape, np.result_type(x, factor[0]))
         for group, columns in zip(self._groups, factor, strict=True):
@@ -76,6 +86,11 @@ class InverseFactors:
         for group, columns in zip(self._groups, factor, strict=True):
             out[group.indices[-group.size :]] = columns.T @ x.take(group.indices, axis=0)
         return out.conj()
+
+
+def workers_for(matrix: Matrix) -> int:
+    """A function is called from one thread only, unless it is compiled."""
+    return threads.available() if matrix.traits.compiled or not matrix.traits.computed else 1
 
 
 def cholesky_among(matrix: Matrix, indices: Array) -> Array:
@@ -92,18 +107,18 @@ def _block(matrix: Matrix, indices: Array) -> Array:
     return matrix.block(indices, indices).astype(np.result_type(matrix.dtype, float), copy=False)
 
 
-def _last_unit_vectors(group: Group) -> Array:
+def last_unit_vectors(group: Group) -> Array:
     return np.eye(len(group.indices), group.size, group.size - len(group.indices), order="F")
 
 
 def _by_cholesky(matrix: Matrix, group: Group) -> tuple[Array]:
-    lower, last = cholesky_among(matrix, group.indices), _last_unit_vectors(group)
+    lower, last = cholesky_among(matrix, group.indices), last_unit_vectors(group)
     return (scipy.linalg.solve_triangular(lower, last, trans="C", lower=True, check_finite=False),)
 
 
 def _by_lu(matrix: Matrix, group: Group) -> tuple[Array, Array]:
     """With E the last unit vectors: B^-1 E, and B^-H E scaled so that L^H B U is the identity."""
-    block, last = _block(matrix, group.indices), _last_unit_vectors(group)
+    block, last = _block(matrix, group.indices), last_unit_vectors(group)
     # Points that coincide would make it singular.
     nugget = Rounding.USUAL * np.finfo(matrix.dtype).eps * np.abs(block).max()
     block[np.diag_indices_from(block)] += nugget

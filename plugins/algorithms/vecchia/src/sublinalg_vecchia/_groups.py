@@ -32,11 +32,12 @@ def groups_of(
 
     A group has somewhat more than `neighbours` predecessors. All groups also have the same few
     `anchors`, without which a kernel that grows with distance would get factors that do too.
+    A group comes after all those that hold its predecessors.
     """
     n = len(points)
     order, stop = rng.permutation(n), n
     depth = round(math.log2(max(n / Group.USUAL_SIZE, 1)))
-    groups = []
+    groups: list[Group] = []
     while stop > max(neighbours, 2 * anchors) and depth > 0:
         start, depth = stop // 2, depth - 1
         order[start:stop] = order[start:stop][kd_order(points[order[start:stop]], depth)]
@@ -46,15 +47,16 @@ def groups_of(
         # Where the density varies, a box's centre does not have the neighbours of all its points.
         own = search.nearest(placed[start:], neighbours // 8 + 1)
         far = distant_neighbours(placed[:start], centres, neighbours // 16)
+        level = []
         for k, (first, last) in enumerate(itertools.pairwise(edges)):
             central = near[k][near[k] < first][:neighbours]
             around = own[first - start : last - start]
             before = np.unique(np.hstack([np.arange(anchors), central, far[k], *around]))
             places = np.append(before[before < first], np.arange(first, last))
-            groups.append(Group(order[places], last - first))
+            level.append(Group(order[places], last - first))
         # The coarser levels are yet to be sorted into boxes, which changes no set of predecessors.
-        stop = start
-    return [*groups, Group(order[:stop].copy(), stop)]
+        stop, groups = start, level + groups
+    return [Group(order[:stop].copy(), stop), *groups]
 
 
 def box_centres(points: Array, edges: Array) -> Array:

@@ -8,7 +8,7 @@ import scipy.linalg
 from sublinalg import Matrix, linalg, threads
 from sublinalg.points import NeighbourSearch, box_edges, kd_order
 from sublinalg.protocols import Array
-from sublinalg_vecchia._factors import cholesky_among
+from sublinalg_vecchia._factors import cholesky_among, workers_for
 from sublinalg_vecchia._groups import box_centres, distant_neighbours
 
 _BOX = 128  # observations; a quarter of the fewest neighbours that are worth sharing
@@ -43,12 +43,14 @@ class LocalKriging:
         order = np.random.default_rng(0).permutation(len(self._old))
         far = order[distant_neighbours(self._old[order], self._centres, count // 12)]
         near = np.hstack([self._search.nearest(self._centres, count * 3 // 4), far])
-        own = self._search.nearest(self._new, count // 32)
+        chosen = [one[:: len(one) // _MOST_OWN + 1] for one in self._members]
+        own = self._search.nearest(self._new[np.concatenate(chosen)], count // 32)
+        edges = np.cumsum([0, *map(len, chosen)])
         out = np.empty(self._cross.shape[0])
 
         def work(k: int) -> None:
             members = self._members[k]
-            indices = np.union1d(near[k], own[members[:: len(members) // _MOST_OWN + 1]])
+            indices = np.union1d(near[k], own[edges[k] : edges[k + 1]])
             lower = cholesky_among(self._matrix, indices)
             for some in np.split(members, range(_AT_ONCE, len(members), _AT_ONCE)):
                 block = self._cross.block(some, indices).T
@@ -56,5 +58,5 @@ class LocalKriging:
                 out[some] = linalg.column_norms(half) ** 2
 
         with threads.serial_blas():
-            threads.run_all(work, range(len(near)), threads.available())
+            threads.run_all(work, range(len(near)), workers_for(self._matrix))
         return out

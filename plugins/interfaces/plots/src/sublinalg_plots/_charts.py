@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator
 
 from sublinalg.protocols import Array
+from sublinalg_plots._fields import field
 from sublinalg_plots._style import LITERAL, chart, heading, legible
 
 _MOST_POINTS = 50_000  # more cover each other; every so many stand for them
@@ -27,6 +28,9 @@ def chart_panel(described: Mapping[str, Any]) -> Callable[[Axes, Any], None]:
         axes.set_ylabel(texts["ylabel"], **LITERAL)
         if "image" in described:
             _image(axes, described)
+            return
+        if "map" in described or "curve" in described:
+            field(axes, described)
             return
         x = np.asarray(described["x"])
         if x.dtype.kind == "f":

@@ -13,6 +13,7 @@ from sklearn.metrics.pairwise import pairwise_kernels
 from sublinalg import InputError, Matrix, linalg, options
 from sublinalg.protocols import Array
 from sublinalg_sklearn._conventions import batches, is_sparse
+from sublinalg_sklearn._process_profile import ProfileKernel, is_profile
 
 _SEMIDEFINITE = ("chi2", "cosine", "laplacian", "linear", "poly", "polynomial", "rbf")
 _INDEFINITE = ("additive_chi2", "sigmoid")
@@ -20,11 +21,15 @@ _BLOCK_ENTRIES = 2**20  # enough to outweigh scikit-learn's validation of each c
 _PARALLEL_FROM = 2**16  # entries; below this, starting the jobs takes longer than the work
 
 
+def _callable(kernel: Any) -> Any:
+    return ProfileKernel(kernel) if is_profile(kernel) else kernel
+
+
 @attrs.frozen(kw_only=True)
 class KernelOptions:
     """The arguments that `Nystroem` has for its kernel."""
 
-    kernel: Any = attrs.field()
+    kernel: Any = attrs.field(converter=_callable)
     gamma: float | None = attrs.field(validator=optional(options.number(above=0)))
     coef0: float | None = attrs.field(validator=optional(options.number()))
     degree: float | None = attrs.field(validator=optional(options.number(above=0)))
@@ -80,6 +85,8 @@ class Kernel:
         if self.origin is not None and not is_sparse(x):
             return _rbf(x - self.origin, y - self.origin, self.gamma(x.shape[1]))
         x, y = x.astype(np.float64), y.astype(np.float64)
+        if isinstance(self.metric, ProfileKernel) and (is_sparse(x) or is_sparse(y)):
+            raise InputError(f"{self.metric!r} takes dense samples. Give X.toarray().")
         jobs = n_jobs if x.shape[0] * y.shape[0] >= _PARALLEL_FROM else 1
         with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
             block = pairwise_kernels(

@@ -26,7 +26,8 @@ class KernelFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     Args:
         kernel: A name from `sklearn.metrics.pairwise_kernels`, "precomputed", a function of two
-            samples, or a kernel object from `sklearn.gaussian_process.kernels`.
+            samples, a kernel object from `sklearn.gaussian_process.kernels`, or a kernel of
+            `kernel_matrix`.
         gamma: As for `Nystroem`.
         coef0: As for `Nystroem`.
         degree: As for `Nystroem`.

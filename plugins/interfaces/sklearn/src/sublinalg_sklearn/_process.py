@@ -17,10 +17,8 @@ from sublinalg.protocols import Array
 from sublinalg_processes import covariances
 from sublinalg_sklearn._conventions import doubt_indices, require_no_mask, seed
 from sublinalg_sklearn._process_model import Model, between
-from sublinalg_sklearn._process_search import Objective, best_theta
-
-# An error of 1 is a factor of e in the likelihood; and a large one is not compared so finely.
-_NOTABLE, _NOTABLE_SHARE = 1.0, 1e-4
+from sublinalg_sklearn._process_profile import ProfileKernel, is_profile
+from sublinalg_sklearn._process_search import Objective, searched
 
 
 @attrs.frozen
@@ -28,35 +26,43 @@ class _Settings:
     n_restarts_optimizer: int = attrs.field(validator=options.integer(0))
     normalize_y: bool = attrs.field(validator=options.boolean())
     n_targets: int | None = attrs.field(validator=optional(options.integer(1)))
+    metric: str = attrs.field(validator=options.choice(("euclidean", "haversine")))
 
 
 class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Gaussian process regression, for up to hundreds of thousands of points.
 
-    It takes the arguments of `GaussianProcessRegressor`, and two more. scikit-learn's standard
+    It takes the arguments of `GaussianProcessRegressor`, and three more. scikit-learn's standard
     kernels, their sums and their products are compiled; any other is called a block at a time.
 
     Args:
-        kernel: From `sklearn.gaussian_process.kernels`. By default a fixed `RBF(1.0)`.
+        kernel: From `sklearn.gaussian_process.kernels`. By default `ConstantKernel() * RBF()`.
+            A kernel of `kernel_matrix` is taken as it is; `ProfileKernel` gives it a length to fit.
         alpha: The variance of the noise: one number, or one for each sample.
-        optimizer: As for `GaussianProcessRegressor`. None keeps the kernel's parameters.
+        optimizer: As for `GaussianProcessRegressor`. None keeps the kernel's parameters. Beyond
+            1,000 points the default is Fisher scoring, as in `krige`.
         n_restarts_optimizer: Likewise.
         normalize_y: Likewise.
         copy_X_train: Likewise.
         n_targets: Likewise.
         random_state: For the restarts, and for the methods that sample, which take 0 for None.
-        method: "auto", "dense", "low-rank", "hss" or "iterative"; or a mapping of `name` and
-            options. "auto" chooses anew for each value of the parameters.
+        method: "auto", "dense", "state-space", "low-rank", "hss" or "iterative"; or a mapping of
+            `name` and options. "auto" chooses anew for each value of the parameters.
         memory: The budget of a factorization, such as "2GB". By default half of the machine's.
+        metric: "haversine" takes rows of latitude and longitude in degrees, and lengths in km.
 
     Attributes:
         kernel_: The kernel with its fitted parameters.
         log_marginal_likelihood_value_: At those parameters.
         likelihood_error_: About how far that may be off. Above 1, and a ten-thousandth of the
             value, `fit` gives an `AccuracyWarning`.
+        shortfall_: After Fisher scoring, about how much higher it is at the true optimum. Above
+            0.5, `fit` gives a `ConvergenceWarning`. Otherwise None.
         method_: The method that ran.
         X_train_, y_train_, alpha_: As for `GaussianProcessRegressor`. There is no `L_`.
     """
+
+    metric = "euclidean"  # of those that were pickled without one
 
     def __init__(
         self,
@@ -71,6 +77,7 @@ class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
         random_state: Any = None,
         method: Any = "auto",
         memory: int | str | None = None,
+        metric: str = "euclidean",
     ) -> None:
         self.kernel = kernel
         self.alpha = alpha
@@ -82,10 +89,11 @@ class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.method = method
         self.memory = memory
+        self.metric = metric
 
     def fit(self, X: Any, y: Any) -> Self:
         """Find the kernel's most likely parameters, and condition on the data."""
-        _Settings(self.n_restarts_optimizer, self.normalize_y, self.n_targets)
+        _Settings(self.n_restarts_optimizer, self.normalize_y, self.n_targets, self.metric)
         if self.optimizer not in (None, "fmin_l_bfgs_b") and not callable(self.optimizer):
             raise InputError(
                 f'optimizer must be "fmin_l_bfgs_b", a function or None, not {self.optimizer!r}.'
@@ -104,22 +112,24 @@ class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
             X=X.copy() if self.copy_X_train else X,
             y=(targets - centre) / scale,
             alpha=_noise(self.alpha, len(y)),
-            parameters=0,
+            metric=self.metric,
             memory=memory_limit() if self.memory is None else options.size_in_bytes(self.memory),
             seed=_fixed_seed(self.random_state),
         )
+        if self.metric == "haversine":
+            model.between(X)  # which refuses other points and kernels, before any search
         if self.optimizer is not None and kernel.n_dims:
             rng = self.random_state
-            kernel.theta = best_theta(
-                lambda theta, sloped: method.factor(_at(model, theta, sloped)),
-                kernel,
-                self.optimizer,
-                self.n_restarts_optimizer,
-                rng if isinstance(rng, np.random.Generator) else check_random_state(rng),
+            rng = rng if isinstance(rng, np.random.Generator) else check_random_state(rng)
+            posterior, shortfall = searched(
+                model, method, self.optimizer, self.n_restarts_optimizer, rng
             )
-        posterior = method.factor(model)
-        self._posterior, self._method, self._centre, self._scale = posterior, method, centre, scale
-        self.kernel_, self.X_train_ = kernel, model.X
+        else:
+            posterior, shortfall = method.factor(model), None
+        self._posterior: Any = posterior
+        self._method, self._centre, self._scale = method, centre, scale
+        self.kernel_, self.X_train_ = self._posterior.model.kernel, model.X
+        self.shortfall_: float | None = shortfall
         self.y_train_, self.alpha_ = model.y.reshape(y.shape), posterior.weights.reshape(y.shape)
         self.log_marginal_likelihood_value_: float = posterior.log_likelihood
         self.likelihood_error_: float = posterior.error
@@ -141,7 +151,9 @@ class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return self.log_marginal_likelihood_value_
 
         def checked(theta: Array, sloped: bool) -> Any:
-            return _warn_by_error(self._method.factor(_at(self._posterior.model, theta, sloped)))
+            return _warn_by_error(
+                self._method.factor(self._posterior.model.at(theta, sloped=sloped))
+            )
 
         found = Objective(checked)(np.asarray(theta, float), eval_gradient)
         return (-found[0], -found[1]) if eval_gradient else -found
@@ -149,8 +161,8 @@ class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
         """The mean at X, and the deviations or the covariance if asked; before `fit`, the prior's.
 
-        After the "iterative" method, the deviations of more than 16 points come from their
-        neighbours, and are tested to be within half a percent.
+        Where exact deviations would take long, they come from the neighbours of each point, and
+        are tested to be within half a percent. For "iterative" that is so beyond 16 points.
         """
         if return_std and return_cov:
             raise RuntimeError("At most one of return_std or return_cov can be requested.")
@@ -160,17 +172,22 @@ class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X = validate_data(self, X, reset=False, **_shaping(kernel))
         if return_cov:
             _require_room_for_covariance(len(X), len(self.X_train_) if is_fitted else 0)
-        spread = (
-            kernel(X) if return_cov else np.array(kernel.diag(X), float) if return_std else None
-        )
+        spread = None
+        if return_cov:
+            is_plain = self.metric == "euclidean"
+            spread = kernel(X) if is_plain else between(kernel, X, metric=self.metric).to_dense()
+        elif return_std:
+            spread = np.array(kernel.diag(X), float)
         mean, scale = np.zeros((len(X), self.n_targets or 1)), 1.0
         if is_fitted:
-            cross, scale = between(kernel, X, self.X_train_), self._scale
-            mean = cross @ self._posterior.weights * scale + self._centre
+            posterior, scale = self._posterior, self._scale
+            cross = posterior.model.between(X, self.X_train_)
+            mean = posterior.interpolate(cross, posterior.model.y, posterior.weights)
+            mean = mean * scale + self._centre
             if return_std:
-                spread = np.maximum(self._posterior.variances(cross, spread), 0)
+                spread = np.maximum(posterior.variances(cross, spread), 0)
             elif return_cov:
-                left, right = self._posterior.halves(cross.to_dense().T)
+                left, right = posterior.halves(cross.to_dense().T)
                 spread = spread - left.T @ right
                 spread = (spread + spread.T) / 2
         if spread is None:
@@ -191,10 +208,13 @@ class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _prior(self) -> Any:
         if self.kernel is None:
-            return ConstantKernel(1.0, "fixed") * RBF(1.0, "fixed")
+            return ConstantKernel() * RBF()
+        if is_profile(self.kernel):
+            return ProfileKernel(self.kernel, 1.0, "fixed")
         if not isinstance(self.kernel, Kernel):
             raise InputError(
-                f"kernel must come from sklearn.gaussian_process.kernels, not be {self.kernel!r}."
+                "kernel must come from sklearn.gaussian_process.kernels, or be one that "
+                f"kernel_matrix takes, not {self.kernel!r}."
             )
         return self.kernel
 
@@ -240,14 +260,8 @@ def _fixed_seed(random_state: Any) -> int:
     )
 
 
-def _at(model: Model, theta: Array, sloped: bool) -> Model:
-    return attrs.evolve(
-        model, kernel=model.kernel.clone_with_theta(theta), parameters=len(theta) * sloped
-    )
-
-
 def _warn_by_error(posterior: Any) -> Any:
-    if not posterior.error <= max(_NOTABLE, _NOTABLE_SHARE * abs(posterior.log_likelihood)):
+    if not posterior.is_accurate:
         warnings.warn(
             f"The log likelihood, {posterior.log_likelihood:.6g} by the method {posterior.method}, "
             f"may be {posterior.error:.2g} off, and predictions suffer too. The noise is small "

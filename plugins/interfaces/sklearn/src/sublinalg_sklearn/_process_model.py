@@ -1,15 +1,21 @@
-"""A scikit-learn kernel on training data, as the `Model` that the covariance methods take."""
+"""A scikit-learn kernel on training data, as the `Process` that the covariance methods take."""
 
 import functools
+import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
+from sklearn.gaussian_process import kernels as k
 
 from sublinalg import Matrix
 from sublinalg.protocols import Array
-from sublinalg_kernels import derivative_blocks, kernel_matrix
+from sublinalg.storage import keep_old_fields
+from sublinalg_kernels import derivative_matrices, kernel_matrix
+from sublinalg_processes import Process, Term
+
+_MOST_TERMS = 8  # on a line; the filter's cost, and its time to compile, grow as their square
 
 
 @attrs.frozen(eq=False)
@@ -29,52 +35,88 @@ class _ByIndex:
         return self.objects[places[:, 0].astype(np.intp)]
 
 
-def between(kernel: Any, x: Array, y: Array | None = None, noise: Any = 0.0) -> Matrix:
+def between(
+    kernel: Any, x: Array, y: Array | None = None, noise: Any = 0.0, metric: str = "euclidean"
+) -> Matrix:
     """`kernel(x, y)` plus the noise, evaluated on demand."""
     if not kernel.requires_vector_input:
         objects = x if y is None else np.concatenate([x, y])
         kernel, places = _ByIndex(kernel, objects), np.arange(len(objects), dtype=float)
         x, y = places[: len(x)], None if y is None else places[len(x) :]
-    return kernel_matrix(x, y, kernel, nugget=noise)
+    return kernel_matrix(x, y, kernel, nugget=noise, metric=metric)
 
 
+@keep_old_fields()
 @attrs.frozen(kw_only=True, eq=False, slots=False)
-class Model:
+class Model(Process):
     kernel: Any
-    X: Array
-    y: Array
-    alpha: Any
-    parameters: int
-    memory: int
-    seed: int
+    alpha: Array
 
     @property
     def dimension(self) -> int:
         """Objects have none, and count as having many."""
         return int(self.X.shape[1] if self.kernel.requires_vector_input else len(self.X))
 
-    @functools.cached_property
-    def matrix(self) -> Matrix:
-        return between(self.kernel, self.X, None, self.alpha)
+    @property
+    def theta(self) -> Array:
+        return np.asarray(self.kernel.theta)
+
+    @property
+    def noise(self) -> Array:
+        return self.alpha
 
     @functools.cached_property
-    def signal(self) -> Matrix:
-        return between(self.kernel, self.X, self.X)
+    def terms(self) -> list[Term] | None:
+        if self.dimension > 1 or not self.kernel.requires_vector_input:
+            return None
+        terms = _terms(self.kernel, 0)
+        return terms if terms and any(0 < one.length < math.inf for one in terms) else None
 
-    def moved(self, parameter: int, step: float) -> "Model":
-        theta = self.kernel.theta
-        theta[parameter] += step
-        return attrs.evolve(self, kernel=self.kernel.clone_with_theta(theta), parameters=0)
+    def at(self, theta: Array, *, sloped: bool = False) -> "Model":
+        kernel = self.kernel.clone_with_theta(theta)
+        return attrs.evolve(self, kernel=kernel, parameters=len(theta) * sloped)
 
-    @functools.cached_property
-    def _compiled(self) -> Any:
-        return derivative_blocks(self.kernel, self.X)
+    def between(self, x: Array, y: Array | None = None, noise: Any = 0.0) -> Matrix:
+        return between(self.kernel, x, y, noise, self.metric)
 
-    def derivatives(self, rows: slice, cols: slice) -> Iterator[Array]:
-        down, across = (np.arange(len(self.X))[one] for one in (rows, cols))
-        if self._compiled is not None:
-            return (block(down, across) for block in self._compiled)
+    def derivatives_between(self, x: Array, y: Array | None) -> list[Matrix] | None:
+        if not self.kernel.requires_vector_input:
+            return None
+        return derivative_matrices(self.kernel, x, y, metric=self.metric)
+
+    def derivatives(self, rows: slice | Array, cols: slice | Array) -> Iterator[Array]:
+        if self.slopes is not None:
+            return super().derivatives(rows, cols)
         # scikit-learn differentiates only the kernel of a set with itself.
-        both = down if rows == cols else np.append(down, across)
-        slopes = self.kernel(self.X[both], eval_gradient=True)[1]
-        return (slopes[: len(down), -len(across) :, k] for k in range(slopes.shape[2]))
+        down, across = self.X[rows], self.X[cols]
+        both = down if rows is cols else np.concatenate([down, across])
+        slopes = self.kernel(both, eval_gradient=True)[1]
+        return (slopes[: len(down), -len(across) :, j] for j in range(slopes.shape[2]))
+
+
+def _terms(kernel: Any, first: int) -> list[Term] | None:
+    """Multiplied out, if that leaves Matern kernels. Its parameters are numbered from `first`."""
+    kind = type(kernel)
+    if kind in (k.Sum, k.Product):
+        left, right = _terms(kernel.k1, first), _terms(kernel.k2, first + kernel.k1.n_dims)
+        if left is None or right is None:
+            return None
+        found = left + right if kind is k.Sum else [_times(a, b) for a in left for b in right]
+        return None if None in found or len(found) > _MOST_TERMS else cast(list[Term], found)
+    own = tuple(range(first, first + kernel.n_dims))
+    if kind is k.ConstantKernel:
+        return [Term(float(kernel.constant_value), by_variance=own)]
+    if kind is k.WhiteKernel:
+        return [Term(float(kernel.noise_level), 0.0, by_variance=own)]
+    if kind is k.Matern and kernel.nu in (0.5, 1.5, 2.5) and np.size(kernel.length_scale) == 1:
+        length = float(np.squeeze(kernel.length_scale))
+        return [Term(1.0, length, kernel.nu, by_length=own)] if length > 0 else None
+    return None
+
+
+def _times(left: Term, right: Term) -> Term | None:
+    shape, factor = sorted((left, right), key=lambda one: one.length)
+    if factor.length < math.inf:
+        return None
+    variance, by_variance = left.variance * right.variance, left.by_variance + right.by_variance
+    return attrs.evolve(shape, variance=variance, by_variance=by_variance)

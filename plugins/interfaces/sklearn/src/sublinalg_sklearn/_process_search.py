@@ -1,5 +1,6 @@
 """The search for a kernel's parameters."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -11,9 +12,12 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sublinalg import InputError
 from sublinalg.protocols import Array
+from sublinalg_processes import Posterior, covariances, maximize
+from sublinalg_sklearn._process_model import Model
 
-_WORTHWHILE = 0.1  # of the likelihood's error; a smaller gain means nothing
-_MOST_NEGLIGIBLE = 0.05  # of the log likelihood; 0.5 is one standard error of a parameter
+_MOST_AS_THE_PEER = 1000  # points, up to which the search is scikit-learn's, with its optimum
+_NOTABLE = 0.5  # of the log likelihood, which falls by as much over one standard error
+_NOISE_SHARE = 0.1  # of the variance, at a start
 
 
 class Objective:
@@ -21,36 +25,82 @@ class Objective:
 
     def __init__(self, posterior_at: Callable[[Array, bool], Any]) -> None:
         self._posterior_at = posterior_at
-        self.least, self.negligible = math.inf, 0.0
-        """The best value so far, and the gain that is not worth another step there."""
 
     def __call__(self, theta: Array, eval_gradient: bool = True) -> Any:
         try:
             posterior = self._posterior_at(theta, eval_gradient)
             value = -posterior.log_likelihood
-            answer = (value, -posterior.gradient()) if eval_gradient else value
+            return (value, -posterior.gradient()) if eval_gradient else value
         except np.linalg.LinAlgError:
             return (math.inf, np.zeros(len(theta))) if eval_gradient else math.inf
-        if value < self.least:
-            # The error of an exact method is rounding, which is least where the search ends.
-            is_random = posterior.method == "iterative"
-            self.least = value
-            self.negligible = (
-                min(_WORTHWHILE * posterior.error, _MOST_NEGLIGIBLE) if is_random else 0.0
-            )
-        return answer
 
 
-def best_theta(
-    posterior_at: Callable[[Array, bool], Any], kernel: Any, optimizer: Any, restarts: int, rng: Any
-) -> Array:
-    bounds = kernel.bounds
+def searched(
+    model: Model, method: Any, optimizer: Any, restarts: int, rng: Any
+) -> tuple[Posterior, float | None]:
+    """The posterior at the best parameters, and how far below the optimum it is, if known."""
+    bounds = model.kernel.bounds
     if restarts and not np.isfinite(bounds).all():
         raise InputError("Restarts are drawn within the bounds, so all of those must be finite.")
-    starts = [kernel.theta] + [rng.uniform(*bounds.T) for _ in range(restarts)]
-    search = optimizer if callable(optimizer) else _quasi_newton
-    found = [search(Objective(posterior_at), start, bounds=bounds) for start in starts]
-    theta = np.asarray(min(found, key=lambda pair: pair[1])[0])
+    starts = [model.theta] + [rng.uniform(*bounds.T) for _ in range(restarts)]
+    is_few = len(model.y) <= _MOST_AS_THE_PEER and isinstance(
+        method, tuple(map(covariances.get, ("auto", "dense")))
+    )
+    if callable(optimizer) or is_few:
+        objective = Objective(lambda theta, sloped: method.factor(model.at(theta, sloped=sloped)))
+        search = optimizer if callable(optimizer) else _quasi_newton
+        found = [search(objective, start, bounds=bounds) for start in starts]
+        for start in [] if callable(optimizer) else _scaled_starts(model):
+            if objective(start, False) < min(one[1] for one in found) - _NOTABLE:
+                found.append(search(objective, start, bounds=bounds))
+        best = min(found, key=lambda one: one[1])
+        fault = None if callable(optimizer) else best[2]
+        posterior, shortfall = method.factor(model.at(np.asarray(best[0]))), None
+    else:
+        optimum = maximize(model, method, starts + _scaled_starts(model), bounds)
+        posterior, shortfall, fault = optimum.posterior, optimum.shortfall, None
+        if not optimum.is_reached:
+            fault = f"about {shortfall:.2g} below the optimum. Raise `alpha`, or add a WhiteKernel"
+    if fault:
+        message = f"The search for the kernel's parameters stopped early {fault}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    _warn_of_bounds(posterior.model.kernel)
+    return posterior, shortfall
+
+
+def _scaled_starts(model: Model) -> list[Array]:
+    """The kernel brought to the size of the data, and to a few lengths. Ratios of terms stay."""
+    kernel, power = model.kernel, float(np.mean(model.y**2))
+    if not (kernel.requires_vector_input and model.y.var() > 0):
+        return []
+    every, free = kernel.get_params(), [one for one in kernel.hyperparameters if not one.fixed]
+    lengths, units, amplitudes, noises = [], [], [], []
+    places = itertools.count()
+    for one in free:
+        own = list(itertools.islice(places, one.n_elements))
+        if one.name.endswith("constant_value"):
+            amplitudes += own
+        elif one.name.endswith("noise_level"):
+            noises += own
+        elif one.name.endswith("length_scale"):
+            if one.name.replace("length_scale", "periodicity") not in every:  # else it has no unit
+                lengths += own
+                units += [*model.extents()] if len(own) > 1 else [model.extents().max()]
+    theta = model.theta
+    theta[noises] = -np.inf
+    level = float(np.mean(kernel.clone_with_theta(theta).diag(model.X[:: len(model.X) // 99 + 1])))
+    theta[amplitudes] += math.log(power / level) if level > 0 else 0
+    theta[noises] = math.log(_NOISE_SHARE * model.y.var())
+    if not lengths:
+        return [np.clip(theta, *kernel.bounds.T)]
+    theta[lengths] += np.log(units) - theta[lengths].mean()
+    is_length = np.isin(np.arange(len(theta)), lengths)
+    shares = np.log(model.starting_shares())
+    return [np.clip(theta + share * is_length, *kernel.bounds.T) for share in shares]
+
+
+def _warn_of_bounds(kernel: Any) -> None:
+    bounds, theta = kernel.bounds, kernel.theta
     names = [
         one.name for one in kernel.hyperparameters if not one.fixed for _ in range(one.n_elements)
     ]
@@ -59,12 +109,14 @@ def best_theta(
             f"The best {names[k]} is at its {('lower', 'upper')[side]} bound, "
             f"{math.exp(bounds[k, side]):.3g}. A wider range may give a better fit.",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    return theta
 
 
-def _quasi_newton(objective: Objective, start: Array, bounds: Array) -> tuple[Array, float]:
+def _quasi_newton(
+    objective: Objective, start: Array, bounds: Array
+) -> tuple[Array, float, str | None]:
+    """L-BFGS-B's optimum, the value there, and why it stopped early if it did."""
     values: list[float] = []  # at the start, and after each step
     last_refused = -1  # the latest step that tried an indefinite covariance
 
@@ -78,28 +130,17 @@ def _quasi_newton(objective: Objective, start: Array, bounds: Array) -> tuple[Ar
             last_refused = len(values)
         return values[-1] + 1 if value == math.inf else value, gradient
 
-    def is_settled() -> bool:
-        return len(values) > 3 and values[-3] - values[-1] < objective.negligible
-
     def watch(intermediate_result: Any) -> None:
         values.append(intermediate_result.fun)
-        if is_settled():
-            raise StopIteration
 
     minimize: Any = scipy.optimize.minimize
     result = minimize(finite, start, method="L-BFGS-B", jac=True, bounds=bounds, callback=watch)
     fault = None
     if last_refused >= len(values) - 1:
         fault = "where the covariance becomes singular. Raise `alpha`, or add a WhiteKernel"
-    elif not (result.success or is_settled()):
+    elif not result.success:
         fault = (
             f"({result.message}). Start from other values, scale the data, or set "
             "n_restarts_optimizer"
         )
-    if fault:
-        warnings.warn(
-            f"The search for the kernel's parameters stopped early {fault}.",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
-    return result.x, values[-1]  # result.fun may be a stand-in for inf
+    return result.x, values[-1], fault  # result.fun may be a stand-in for inf

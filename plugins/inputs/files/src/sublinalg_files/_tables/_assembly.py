@@ -18,6 +18,7 @@ from sublinalg.protocols import Array, Reading, ReadOptions
 from sublinalg_files._common import quoted, require_memory
 from sublinalg_files._tables import _remedies
 from sublinalg_files._tables._codes import suspects, with_codes
+from sublinalg_files._tables._dates import with_dates
 from sublinalg_files._tables._first_column import why_not_labels
 from sublinalg_files._tables._indicators import Columns, Levels
 from sublinalg_files._tables._streamed import streamed
@@ -44,6 +45,7 @@ def assemble(table: Table, options: ReadOptions, doubts: list[str] | None = None
     What is to be warned of joins the `doubts`, or without those is warned of at once.
     """
     table = with_codes(table, options.missing_values)
+    table = with_dates(table, options) if options.dates else table
     rows = _Rows(table, options, [] if doubts is None else doubts)
     with contextlib.closing(_parsed(table, rows.numeric)) as batches:
         for batch, numbers in batches:
