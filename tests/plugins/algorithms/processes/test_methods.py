@@ -24,6 +24,12 @@ def data(n, dimension, targets=()):
         ("dense", 4, 2 * k.RBF([1, 2, 3, 0.5]), 1e-7),
         ("dense", 2, k.Matern(0.3, nu=0.8), 1e-7),
         ("hss", 1, 2 * k.Matern(0.1), 1e-5),
+        (
+            "state-space",
+            1,
+            2 * k.Matern(0.1, nu=2.5) + 0.3 * (k.Matern(0.2, nu=0.5) + k.Matern()) + 1,
+            1e-7,
+        ),
         ("low-rank", 1, 2 * k.RBF(0.1), 1e-5),
         ("low-rank", 2, k.RBF(0.5) + k.DotProduct(), 1e-5),
         ("iterative", 2, 2 * k.Matern(0.2), 0.05),
@@ -33,6 +39,7 @@ def data(n, dimension, targets=()):
 )
 def test_a_method_agrees_with_scikit_learn(method, dimension, kernel, accuracy):
     x, y = data(700, dimension, (2,))
+    x[5] = x[9]
     noise = np.random.default_rng(1).uniform(0.005, 0.02, len(x))
     given = {"kernel": kernel + k.WhiteKernel(0.003), "alpha": noise, "optimizer": None}
     ours = GaussianProcess(**given, method=method).fit(x, y)
@@ -57,7 +64,8 @@ def test_a_method_agrees_with_scikit_learn(method, dimension, kernel, accuracy):
     ("dimension", "kernel", "method"),
     [
         (1, k.RBF(0.02), "low-rank"),
-        (1, k.Matern(0.1), "hss"),
+        (1, k.Matern(0.1), "state-space"),
+        (1, k.Matern(0.1) * k.RBF(), "hss"),
         (2, k.RBF(0.5), "low-rank"),
         (2, k.Matern(0.1), "dense"),
         (6, k.RBF(0.5), "dense"),
@@ -129,7 +137,7 @@ def test_the_search_reaches_the_dense_optimum(method, dimension):
 @pytest.mark.parametrize("method", ["dense", "hss", "iterative", "auto"])
 def test_a_singular_covariance_names_the_remedy(method):
     with pytest.raises(np.linalg.LinAlgError, match="Raise `alpha`"):
-        GaussianProcess(alpha=0, method=method).fit(*data(400, 1))
+        GaussianProcess(alpha=0, optimizer=None, method=method).fit(*data(400, 1))
 
 
 @pytest.mark.parametrize(
@@ -138,8 +146,30 @@ def test_a_singular_covariance_names_the_remedy(method):
         ({"method": "dense", "memory": "1MB"}, "Raise `memory`"),
         ({"method": "iterative", "memory": "1MB"}, "Raise `memory`"),
         ({"method": {"name": "low-rank", "max_rank": 3}}, "max_rank"),
+        ({"method": "state-space"}, "on a line"),
     ],
 )
 def test_a_named_method_that_cannot_serve_says_so(given, message):
     with pytest.raises(sla.InputError, match=message):
-        GaussianProcess(alpha=0.01, **given).fit(*data(600, 2))
+        GaussianProcess(alpha=0.01, optimizer=None, **given).fit(*data(600, 2))
+
+
+def test_a_covariance_that_underflows_explains_nothing():
+    x = np.array([[0.0, 0], [1, 0], [0, 1]])
+    model = GaussianProcess(k.RBF(1), alpha=0.1, optimizer=None, method="iterative")
+    assert model.fit(x, [1, 2, 3]).predict([[31, 0]], return_std=True)[1] == [1]
+
+
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_a_kernel_that_is_symmetric_only_to_rounding_is_taken(offset):
+    x = 10 * np.random.default_rng(0).random((300, 1))
+    given = {"kernel": k.PairwiseKernel(metric="rbf"), "alpha": 0.1, "optimizer": None}
+    found = GaussianProcess(**given, method="hss").fit(x + offset, np.sin(x[:, 0]))
+    assert found.log_marginal_likelihood_value_ == pytest.approx(31.47824, abs=1e-5)
+
+
+def test_times_that_repeat_without_noise_are_singular():
+    x, y = data(600, 1)
+    x[7] = x[300]
+    with pytest.raises(np.linalg.LinAlgError, match="Raise `alpha`"):
+        GaussianProcess(k.Matern(0.01), alpha=0, optimizer=None).fit(x, y)

@@ -2,16 +2,19 @@
 
 import warnings
 
+import attrs
 import numpy as np
 import pytest
 import scipy.optimize
+from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as k
+from sklearn.metrics.pairwise import haversine_distances
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sublinalg as sla
-from sublinalg_sklearn import GaussianProcess
+from sublinalg_sklearn import GaussianProcess, KernelFeatures, ProfileKernel
 
 X = np.random.default_rng(0).random((60, 2))
 Y = np.sin(5 * X) + 0.1 * np.random.default_rng(1).standard_normal((60, 2)) + 7
@@ -22,6 +25,7 @@ def both(*data, **given):
 
 
 @pytest.mark.filterwarnings("ignore::sublinalg.AccuracyWarning")  # their data has noise; alpha not
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @parametrize_with_checks([GaussianProcess()])
 def test_it_is_an_estimator(estimator, check):
     check(estimator)
@@ -106,7 +110,7 @@ def test_a_bound_that_is_reached_warns():
 
 def test_a_likelihood_that_is_mostly_rounding_warns():
     with pytest.warns(sla.AccuracyWarning, match="raise `alpha`"):
-        GaussianProcess(alpha=1e-13).fit(X, Y)
+        GaussianProcess(alpha=1e-13, optimizer=None).fit(X, Y)
 
 
 @pytest.mark.parametrize(
@@ -119,6 +123,8 @@ def test_a_likelihood_that_is_mostly_rounding_warns():
         ({"method": "hs"}, "hss"),
         ({"n_targets": 3}, "n_targets"),
         ({"memory": "lots"}, "memory"),
+        ({"metric": "manhattan"}, "haversine"),
+        ({"metric": "haversine", "kernel": k.DotProduct()}, "kernels of distance"),
     ],
 )
 def test_bad_options_are_named(given, message):
@@ -135,3 +141,58 @@ def test_a_search_goes_on_after_a_singular_step_and_says_where_it_ends():
     with pytest.warns(ConvergenceWarning, match="stopped early"):
         found = GaussianProcess(kernel, alpha=0).fit(x, y)
     assert found.log_marginal_likelihood_value_ > start.log_marginal_likelihood_value_ + 100
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # at rounding
+def test_the_default_kernel_is_fitted():
+    x = np.linspace(0, 100, 30)[:, None]
+    found = GaussianProcess().fit(x, np.sin(x[:, 0] / 15)).kernel_
+    assert found.k2.length_scale == pytest.approx(46.4, abs=0.5)
+
+
+@pytest.mark.parametrize("method", ["auto", "iterative"])
+def test_a_start_in_the_wrong_units_does_not_matter(method):
+    y = Y[:, 0] - 7
+    best = GaussianProcessRegressor(1 * k.RBF(0.3) + k.WhiteKernel(0.01)).fit(X[:, :1], y)
+    found = GaussianProcess(1 * k.RBF() + k.WhiteKernel(), method=method).fit(
+        1e5 * X[:, :1], 30 * y
+    )
+    expected = best.kernel_.theta + np.log([900, 1e5, 900])
+    assert found.kernel_.theta == pytest.approx(expected, abs=0.02)
+
+
+@attrs.frozen
+class Wendland:
+    def profile(self, r):
+        return np.maximum(1 - r, 0) ** 4 * (4 * r + 1)
+
+
+def test_a_kernel_of_kernel_matrix_serves_the_estimators():
+    K, y = Wendland().profile(cdist(X, X)), Y[:, 0] - 7
+    model = GaussianProcess(Wendland(), alpha=0.1).fit(X, y)
+    assert model.predict(X) == pytest.approx(K @ np.linalg.solve(K + 0.1 * np.eye(60), y))
+    features = KernelFeatures(Wendland(), n_components=60, random_state=0).fit(X).transform(X)
+    assert features @ features.T == pytest.approx(K, abs=1e-9)
+    ours, theirs = both(X, y, kernel=1 * ProfileKernel(Wendland(), 2.0) + k.WhiteKernel(0.1))
+    assert ours.kernel_.theta == pytest.approx(theirs.kernel_.theta, abs=1e-3)
+    assert (
+        ours.log_marginal_likelihood(ours.kernel_.theta + [0, 0.1, 0])
+        < ours.log_marginal_likelihood()
+    )
+
+
+def test_the_haversine_metric_measures_along_the_earth():
+    places, y = X * [40, 60] + [30, 150], Y[:, 0] - 7
+    places[:, 1] = (places[:, 1] + 180) % 360 - 180  # across the date line
+    model = GaussianProcess(1 * k.Matern(500, nu=0.5), alpha=0.01, metric="haversine").fit(
+        places[9:], y[9:]
+    )
+    variance, length = np.exp(model.kernel_.theta)
+    K = variance * np.exp(-6371.0088 * haversine_distances(np.radians(places)) / length)
+    weights = np.linalg.solve(K[9:, 9:] + 0.01 * np.eye(51), K[9:, :9])
+    mean, covariance = model.predict(places[:9], return_cov=True)
+    assert mean == pytest.approx(y[9:] @ weights)
+    assert covariance == pytest.approx(K[:9, :9] - K[:9, 9:] @ weights)
+    assert model.log_marginal_likelihood(model.kernel_.theta, True)[1] == pytest.approx(
+        [0, 0], abs=0.01
+    )

@@ -24,6 +24,7 @@ from sublinalg_processes._protocols import (
     Posterior,
     require_room,
     sampled_residuals,
+    sides_of,
 )
 from sublinalg_vecchia import Group, InverseFactors, groups_of
 
@@ -35,6 +36,7 @@ _AMPLE_BYTES_A_POINT = 2**14  # more than a multipole form's bases take
 _MOST_ROUNDS, _ENOUGH = 4, 1.5  # of probes; and the error of the log determinant that ends them
 _AT_ONCE = 16  # right-hand sides that share a product
 _PROBE_TOL = 0.03  # of a correction to the gradient, which is itself small
+_FIRST_ORDER = 0.3  # a Frobenius norm of B - I, whose square is a small error in a trace
 
 
 @attrs.frozen(kw_only=True)
@@ -126,15 +128,15 @@ class _Preconditioned(Posterior):
 
     def _refined(self) -> Array:
         """The weights, corrected by exact products while the sampled residual calls for that."""
-        model = self.model
-        aims = _MARGIN * self._chosen.tol * linalg.column_norms(model.y)
-        weights, before = self._solved(model.y, aims), math.inf
+        model, sides = self.model, sides_of(self.model)
+        aims = _MARGIN * self._chosen.tol * linalg.column_norms(sides)
+        weights, before = self._solved(sides, aims), math.inf
         for _ in range(_REFINEMENTS):
-            rows, residuals = sampled_residuals(model, weights, model.y)
+            rows, residuals = sampled_residuals(model, weights, sides)
             seen = linalg.column_norms(residuals) * math.sqrt(len(weights) / len(rows))
             if (seen <= 2 * aims).all() or not seen.max() < before / 2:
                 break
-            weights += self._solved(model.y - model.matrix @ weights, aims)
+            weights += self._solved(sides - model.matrix @ weights, aims)
             before = seen.max()
         return weights
 
@@ -161,23 +163,28 @@ class _Preconditioned(Posterior):
         With B = U^T K U, that is the trace of U^T dK U, which is exact, and that of
         (B^-1 - I) U^T dK U, which is small and is probed.
         """
-        model, root, rng = self.model, self._root, np.random.default_rng(self.model.seed + 2)
-        if (slopes := getattr(model, "slopes", None)) is None:
+        model: Any = self.model
+        if getattr(model, "slopes", None) is None:
             return super().gradient()
-        (n, targets), steps = self.weights.shape, self._chosen.max_steps
+        root, weights, (n, targets) = self._root, self.weights, self.weights.shape
+        rng = np.random.default_rng(model.seed + 2)
         signs = rng.choice([-1.0, 1.0], (n, self._chosen.probes - 1))  # w joins them
-        samples = np.empty((len(slopes), signs.shape[1]))
+        samples = np.empty((len(model.slopes), signs.shape[1]))
         with threads.serial_blas():
-            missed = signs - self._whitened(signs)
-            aims = _PROBE_TOL * linalg.column_norms(missed)
-            left = root.times(conjugate_gradients(self._whitened, np.asarray, missed, aims, steps))
-            right = np.hstack([self.weights, root.times(signs)])
-            for k, slope in enumerate(slopes):
+            left = signs - self._whitened(signs)  # which is (B^-1 - I) z to first order
+            if (sizes := linalg.column_norms(left)).max() > _FIRST_ORDER:
+                aims, steps = _PROBE_TOL * sizes, self._chosen.max_steps
+                left = conjugate_gradients(self._whitened, np.asarray, left, aims, steps)
+            left, right = root.times(left), np.hstack([weights, root.times(signs)])
+            for k, slope in enumerate(model.slopes):
                 if slope is model.matrix:
-                    images, trace = self._operator @ right, float(n)
-                else:
+                    samples[k] = (np.vdot(weights, self.residuals) - n * targets) / 2
+                    continue
+                if (diagonal := model.diagonal_slopes.get(k)) is None:
                     images, trace = self._fast_form(slope, rng)[0] @ right, root.trace(slope)
+                else:
+                    images, trace = diagonal[:, None] * right, root.trace(diagonal)
                 traces = trace + np.einsum("ij,ij->j", left, images[:, targets:])
-                samples[k] = (np.vdot(self.weights, images[:, :targets]) - targets * traces) / 2
+                samples[k] = (np.vdot(weights, images[:, :targets]) - targets * traces) / 2
         self.gradient_covariance = np.atleast_2d(np.cov(samples)) / signs.shape[1]
         return np.asarray(samples.mean(axis=1))

@@ -1,159 +1,122 @@
-"""Kalman's filter and smoother, for sums of Matern kernels on a line.
+"""A step of Kalman's filter and of its smoother, for sums of Matern kernels on a line.
 
 For s <= t the kernel is h^T Phi(t - s) c. A term with k states and the rate a has the block
-Phi(t) = exp(a t (N - I)), where N shifts each state to the one before it, and h is 1 at its first
-state. The `heads` h come as a tuple, so that each number of states has its own unrolled loops.
-See Hartikainen and Sarkka (2010), and Durbin and Koopman (2012) for the smoother.
+Phi(t) = exp(z (N - I)) for z = a t, where N shifts each state to the one before it. h is 1 at each
+term's first state. See Hartikainen and Sarkka (2010), and Durbin and Koopman (2012).
 """
 
 import math
+from typing import Any
 
-import numba
+import attrs
 import numpy as np
+import scipy.linalg
 
-from sublinalg import storage
 from sublinalg.protocols import Array
 
-_compile = storage.caching(numba.njit, nogil=True, error_model="numpy", fastmath={"contract"})
-_FORGOTTEN = 200.0  # a rate times a step, after which nothing is left, and nothing yet underflows
-Heads = tuple[float, ...]
+
+@attrs.frozen(kw_only=True)
+class _Step:
+    """Its inputs start with each term's z, and then each one's exp(-z)."""
+
+    sizes: tuple[int, ...]
+    """The states of each term."""
+    targets: int
+
+    @property
+    def heads(self) -> Array:
+        return np.concatenate([np.eye(size)[0] for size in self.sizes])
+
+    def _transition(self, inputs: Array) -> tuple[Array, Array]:
+        """Phi, and the other inputs."""
+        steps, decays, rest = np.split(inputs, [len(self.sizes), 2 * len(self.sizes)])
+        blocks = []
+        for size, z, decay in zip(self.sizes, steps, decays, strict=True):
+            terms = np.cumprod([decay, *[z] * (size - 1)])
+            blocks.append(
+                sum(np.eye(size, k=k) / math.factorial(k) * terms[k] for k in range(size))
+            )
+        return scipy.linalg.block_diag(*blocks), rest
 
 
-@_compile
-def _transition(heads: Heads, rates: Array, step: float, phi: Array) -> None:
-    """Row a of `phi` gets Phi[a, a : a + 3]."""
-    decay = 1.0
-    for a in range(len(heads) - 1, -1, -1):
-        z = min(rates[a] * step, _FORGOTTEN)
-        if a + 1 == len(heads) or heads[a + 1]:
-            decay = math.exp(-z)
-            phi[a, 1] = phi[a, 2] = 0.0
-        else:
-            phi[a, 1], phi[a, 2] = z * decay, z * phi[a + 1, 1] / 2
-        phi[a, 0] = decay
+def _symmetric(square: Array) -> Array:
+    """From the upper triangle, so that the lower is never computed."""
+    return np.where(np.tri(len(square), dtype=bool), square.T, square)
 
 
-@_compile
-def forward(
-    heads: Heads,
-    rates: Array,
-    loads: Array,
-    times: Array,
-    noise: Array,
-    y: Array,
-    by_rates: Array,
-    by_noise: Array,
-    found: Array,
-    pivots: Array,
-    state: Array,
-    moments: Array,
-) -> None:
+@attrs.frozen(kw_only=True)
+class Filter(_Step):
     """The factorization K = L D L^T, with the innovations e = L^-1 y.
 
-    `found` gets each point's covariance v with the state, given the points before, and then its e.
-    `loads` has c, and then its derivative by each parameter. `by_rates` has those of the rates'
-    logarithms. `moments` gets the information, with the gradient as a last row.
+    Its further inputs are the noise and each column of y. It puts out the pivot of D, the point's
+    covariance v with the state given the points before, and e.
 
-    `state` starts at zero. It has the explained covariance of the states, with their mean for each
-    column of y as further rows; and so for each derivative.
+    Its state has the `moments`, and then a block for the value and for each derivative. A block has
+    c and the white noise, which stay; the explained covariance of the states; and their means.
     """
-    d, rows, count = len(heads), state.shape[1], len(loads)
-    phi, w, pivot = np.empty((d, 3)), np.empty((count, rows)), np.empty(count)
-    for i in range(len(times)):
-        step = times[i] - times[max(i - 1, 0)]
-        _transition(heads, rates, step, phi)
-        for j in range(count):
-            for r in range(rows):
-                for a in range(d):
-                    total = 0.0
-                    for b in range(a, min(a + 3, d)):
-                        total += phi[a, b - a] * state[j, r, b]
-                    state[j, r, a] = total
-            for a in range(d):
-                for r in range(d):
-                    total = 0.0
-                    for b in range(a, min(a + 3, d)):
-                        total += phi[a, b - a] * state[j, b, r]
-                    state[j, a, r] = total
-            for a in range(d if j else 0):
-                if z := by_rates[j - 1, a] * min(rates[a] * step, _FORGOTTEN):
-                    for r in range(rows):
-                        change = -z * state[0, r, a]
-                        if a + 1 < d and not heads[a + 1]:
-                            change += z * state[0, r, a + 1]
-                        state[j, r, a] += change
-                        if r < d:
-                            state[j, a, r] += change
-            for r in range(rows):
-                total = loads[j, r] if r < d else 0.0 if j else y[i, r - d]
-                for a in range(d):
-                    total -= heads[a] * state[j, r, a]
-                w[j, r] = total
-            total = by_noise[j - 1] if j else noise[i]
-            for a in range(d):
-                total += heads[a] * w[j, a]
-            pivot[j] = total
-        pivots[i], inverse = pivot[0], 1 / pivot[0]
-        for r in range(rows):
-            found[i, r] = w[0, r]
-            for a in range(d):
-                state[0, r, a] += w[0, r] * w[0, a] * inverse
-        for j in range(1, count):
-            ratio = pivot[j] * inverse
-            for r in range(rows):
-                for a in range(d):
-                    change = w[j, r] * w[0, a] + w[0, r] * (w[j, a] - w[0, a] * ratio)
-                    state[j, r, a] += change * inverse
-            for r in range(d, rows):
-                moments[count - 1, j - 1] += (
-                    w[0, r] * (w[0, r] * ratio / 2 - w[j, r]) * inverse - ratio / 2
-                )
-                for k in range(1, j + 1):
-                    moments[j - 1, k - 1] += (ratio * pivot[k] / 2 + w[j, r] * w[k, r]) * inverse
+
+    stretches: tuple[tuple[int, ...], ...] = ()
+    """For each parameter, its derivative of the logarithm of each term's rate."""
+
+    def start(self, constants: Array) -> Array:
+        d, count = sum(self.sizes), len(self.stretches)
+        blocks = np.pad(constants, ((0, 0), (0, (d + self.targets) * d)))
+        return np.append(np.zeros((count + 1) * count), blocks)
+
+    def moments(self, state: Array) -> Array:
+        """The gradient of the log likelihood, and under it the information."""
+        count = len(self.stretches)
+        return state[: (count + 1) * count].reshape(count + 1, count)
+
+    def __call__(self, state: Array, inputs: Array) -> tuple[Any, Any]:
+        h, d, moments = self.heads, sum(self.sizes), self.moments(state).copy()
+        phi, (noise, *y) = self._transition(inputs)
+        blocks = state[moments.size :].reshape(len(moments), -1).copy()
+        loads, white = blocks[:, :d], blocks[:, d]
+        known = blocks[:, d + 1 :].reshape(len(blocks), -1, d) @ phi.T
+        squares, means = np.array([_symmetric(phi @ one) for one in known[:, :d]]), known[:, d:]
+        for j, stretch in enumerate(self.stretches, 1):
+            parts = zip(self.sizes, stretch, inputs, strict=False)
+            slope = scipy.linalg.block_diag(
+                *((np.eye(k, k=1) - np.eye(k)) * s * z for k, s, z in parts)
+            )
+            change = slope @ squares[0]  # since dPhi = slope Phi
+            squares[j] += _symmetric(change + change.T)
+            means[j] += means[0] @ slope.T
+        v, e = loads - squares @ h, 0 - means @ h
+        pivots = v @ h + white
+        pivots[0], e[0] = pivots[0] + noise, e[0] + y
+        inverse = 1 / pivots[0]
+        w, gain, ratios = np.hstack([v, e]), v[0] * inverse, pivots[1:] * inverse
+        known = np.concatenate([squares, means], axis=1) + w[:, :, None] * gain
+        known[1:] += w[0, :, None] * (v[1:] * inverse - np.outer(ratios, gain))[:, None]
+        blocks[:, d + 1 :] = [np.append(_symmetric(one[:d]), one[d:]) for one in known]
+        moments[0] += ratios * 0.5 * (e[0] @ e[0] * inverse - len(y)) - e[1:] @ e[0] * inverse
+        moments[1:] += _symmetric(
+            np.outer(ratios, ratios) * (len(y) / 2) + e[1:] @ e[1:].T * inverse
+        )
+        return np.append(moments, blocks), [pivots[0], *w[0]]
 
 
-@_compile
-def backward(
-    heads: Heads, rates: Array, times: Array, found: Array, pivots: Array, state: Array, out: Array
-) -> None:
-    """What the later points tell of each. Column k of `out` gets v^T r for column k of y.
+@attrs.frozen(kw_only=True)
+class Smoother(_Step):
+    """What the later points tell of each. Its further inputs are the filter's outputs.
 
-    `state` starts at zero, and has a row r for each column of y. With a further row for each state
-    it also has the covariance N of r, and a last column of `out` gets v^T N v.
+    Its state has a vector r for each column of y, and it puts out v^T r. Without any column, it has
+    the covariance N of such an r, and puts out v^T N v.
     """
-    d, rows = len(heads), len(state)
-    targets = found.shape[1] - d
-    phi, w = np.empty((d, 3)), np.empty(rows)
-    for i in range(len(times) - 1, -1, -1):
-        inverse = 1 / pivots[i]
-        for r in range(rows):
-            total = 0.0
-            for a in range(d):
-                total += state[r, a] * found[i, a]
-            w[r] = total
-        for r in range(targets):
-            out[i, r] = w[r]
-            for a in range(d):
-                state[r, a] += heads[a] * (found[i, d + r] - w[r]) * inverse
-        _transition(heads, rates, times[i] - times[max(i - 1, 0)], phi)
-        if rows > targets:
-            spread = 0.0
-            for a in range(d):
-                spread += found[i, a] * w[targets + a]
-            out[i, targets] = spread
-            for r in range(d):
-                for a in range(d):
-                    change = heads[r] * (heads[a] * (1 + spread * inverse) - w[targets + a])
-                    state[targets + r, a] += (change - heads[a] * w[targets + r]) * inverse
-            for a in range(d - 1, -1, -1):
-                for r in range(d):
-                    total = 0.0
-                    for b in range(max(a - 2, 0), a + 1):
-                        total += phi[b, a - b] * state[targets + b, r]
-                    state[targets + a, r] = total
-        for r in range(rows):
-            for a in range(d - 1, -1, -1):
-                total = 0.0
-                for b in range(max(a - 2, 0), a + 1):
-                    total += phi[b, a - b] * state[r, b]
-                state[r, a] = total
+
+    def start(self) -> Array:
+        d = sum(self.sizes)
+        return np.zeros((self.targets or d) * d)
+
+    def __call__(self, state: Array, inputs: Array) -> tuple[Any, Any]:
+        h, (phi, (pivot, *rest)) = self.heads, self._transition(inputs)
+        (v, e), inverse = np.split(np.array(rest), [len(h)]), 1 / pivot
+        state = state.reshape(-1, len(h))
+        told = state @ v
+        if self.targets:
+            return ((state + np.outer((e - told) * inverse, h)) @ phi).ravel(), told
+        spread = told @ v
+        change = np.outer(h, h * (1 + spread * inverse) - told) - np.outer(told, h)
+        return _symmetric(phi.T @ (state + change * inverse) @ phi).ravel(), [spread]

@@ -63,14 +63,15 @@ def logdet_near_identity(operator: Operator, signs: Array, steps: int) -> tuple[
         beside[step] = linalg.column_norms(image)
         before, values = values, n * _quadratures(diagonal[:step], beside[1:step])
         changes.append(abs(float((values - before).mean())))
-        if step > 2 and changes[-1] <= max(_SETTLED, scatter_of(values) / 50):
+        # The second step sees all of the squared norm of B - I. If that is small, so is the rest.
+        if step > 1 and changes[-1] <= max(_SETTLED, (step > 2) * scatter_of(values) / 50):
             break
         if not beside[step].all():  # the quadrature is exact
             return values, 0.0
         previous, basis = basis, image / beside[step]
     # What is still to come, if the changes go on shrinking as they did last.
-    to_come = changes[-1] / max(1 - changes[-1] / (changes[-2] or 1), 1 / steps)
-    return values, to_come
+    ratio = changes[-1] / (changes[-2] or 1) if len(changes) > 3 else 0
+    return values, changes[-1] / max(1 - ratio, 1 / steps)
 
 
 def scatter_of(values: Array) -> float:

@@ -1,18 +1,24 @@
 """`state-space`: Matern kernels on a line, exactly, in O(n) work."""
 
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
 from sublinalg import InputError, Matrix
+from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array
-from sublinalg_processes._protocols import Eliminated, IndefiniteError, Model, Posterior
+from sublinalg_kernels import scan
+from sublinalg_processes._kalman import Filter, Smoother
+from sublinalg_processes._protocols import Eliminated, IndefiniteError, Model, Posterior, sides_of
 
 # The loads of a term of each order, which give 1, 1 + z and 1 + z + z^2 / 3 times exp(-z).
 _LOADS = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1.0, 1.0, 2 / 3]}
-_MOST_DENSE = 500  # points, which LAPACK factors sooner than the compiled filter loads
+_MOST_DENSE = 500  # points, which LAPACK factors sooner than the filter is compiled
+_AT_ONCE = 4  # columns, whose means still fit in registers
+_FORGOTTEN = 200.0  # a rate times a gap, after which nothing is left, and nothing yet underflows
 _RUN, _THINNING = 500, 8  # a sample has a run of points, then of every eighth, and so on
 
 
@@ -36,6 +42,8 @@ class StateSpace:
     factorization. It reads no entry. With s states in all, it takes a sort and O(n s^2) flops, and
     as many for each derivative. See Hartikainen and Sarkka (2010).
     """
+
+    needs_terms: ClassVar[bool] = True
 
     def factor(self, model: Model) -> Posterior:
         if getattr(model, "terms", None) is None:
@@ -64,7 +72,7 @@ class Line:
     @staticmethod
     def sorting(times: Array) -> "Line":
         order = slice(None) if (times[1:] >= times[:-1]).all() else np.argsort(times)
-        return Line(np.require(times[order], float, "CW"), order)
+        return Line(times[order], order)
 
     def sample(self) -> "Line":
         """A few thousand of the points, with gaps of all sizes, around the middle."""
@@ -75,83 +83,97 @@ class Line:
         return Line(self.times[places], np.arange(n)[self.order][places])
 
     def restored(self, values: Array) -> Array:
+        if isinstance(self.order, slice):
+            return values
         out = np.empty(values.shape)
         out[self.order] = values
         return out
 
     def likelihood(self, model: Any) -> tuple[float, Array, Array]:
         """At the best trend, with its gradient and its information."""
-        y, targets = model.y, model.y.shape[1]
+        system, y = _System(model, self, model.noise), model.y[self.order]
         if model.trend is not None:
-            sweep = _Sweep(model, self, np.hstack([y, model.trend]), model.noise)
-            gram = sweep.innovations[:, targets:].T @ (sweep.innovations / sweep.pivots[:, None])
-            y = y - model.trend @ np.linalg.lstsq(gram[:, targets:], gram[:, :targets])[0]
-        sweep = _Sweep(model, self, y, model.noise, model.parameters)
-        fit = np.einsum("ij,ij,i->", sweep.innovations, sweep.innovations, 1 / sweep.pivots)
-        value = -(fit + targets * np.log(math.tau * sweep.pivots).sum()) / 2
-        information = sweep.moments[:-1]
-        return float(value), sweep.moments[-1], information + np.tril(information, -1).T
+            trend, targets = model.trend[self.order], y.shape[1]
+            passes = list(system.filtered(np.hstack([y, trend])))
+            whitened = np.vstack([one.innovations for one in passes]) / np.sqrt(passes[0].pivots)
+            gram = whitened[targets:] @ whitened.T
+            y = y - trend @ np.linalg.lstsq(gram[:, targets:], gram[:, :targets])[0]
+        value, moments = 0.0, np.zeros((model.parameters + 1, model.parameters))
+        for one in system.filtered(y, model.parameters):
+            value -= np.vdot(one.innovations, one.innovations / one.pivots) / 2
+            value -= len(one.innovations) * np.log(math.tau * one.pivots).sum() / 2
+            moments += one.moments
+        return float(value), moments[0], moments[1:]
 
 
-class _Sweep:
-    """The filter's pass over the line. Its results are in the line's order."""
+@attrs.frozen(eq=False)
+class _Pass:
+    """What the filter put out, a row for each quantity."""
 
-    def __init__(self, model: Any, line: Line, y: Array, noise: Array, parameters: int = 0) -> None:
-        from sublinalg_processes._kalman import forward  # numba is slow to import
+    outputs: Array
+    states: int
+    moments: Array
 
-        self._heads, self._rates, loads, by_rates, white = _system(model.terms, parameters)
-        y, noise = np.require(y[line.order], float, "CW"), noise[line.order] + white[0]
-        (n, targets), d, self._times = y.shape, len(self._heads), line.times
-        self._found, self.pivots = np.empty((n, d + targets)), np.empty(n)
-        self.moments = np.zeros((parameters + 1, parameters))
-        system = self._heads, self._rates, loads, line.times, noise, y, by_rates, white[1:]
-        state = np.zeros((parameters + 1, d + targets, d))
-        forward(*system, self._found, self.pivots, state, self.moments)
-        self.signal = float(loads[0] @ self._heads)
-        self.sizes, self.innovations = self.signal + noise, self._found[:, d:]
-        # A point that repeats without noise leaves a pivot of rounding, of either sign.
-        if not (self.pivots >= 2 * np.finfo(float).eps * self.sizes).all() or not self.pivots.all():
-            raise IndefiniteError
+    @property
+    def pivots(self) -> Array:
+        return np.asarray(self.outputs[0])
 
-    def unexplained(self) -> Array:
-        """The signal's variance at each point, given those before it."""
-        return np.asarray(self._found[:, : len(self._heads)] @ np.array(self._heads))
-
-    def smoothed(self, *, variances: bool = False) -> Array:
-        """What the later points add to each mean; and last, what they take from each variance."""
-        from sublinalg_processes._kalman import backward
-
-        (n, targets), d = self.innovations.shape, len(self._heads)
-        out = np.empty((n, targets + variances))
-        state = np.zeros((targets + d if variances else targets, d))
-        backward(self._heads, self._rates, self._times, self._found, self.pivots, state, out)
-        return out
-
-    def solution(self) -> Array:
-        return np.asarray((self.innovations - self.smoothed()) / self.pivots[:, None])
+    @property
+    def innovations(self) -> Array:
+        return self.outputs[1 + self.states :]
 
 
-def _system(terms: list[Term], parameters: int) -> tuple[Any, Array, Array, Array, Array]:
-    """The heads, rates, loads, the rates' derivatives and the noise, as `_kalman` takes them."""
-    every = np.arange(parameters)
-    heads, rates, loads, by_rates, white = [], [], [], [], np.zeros(parameters + 1)
-    for term in terms:
-        scales = term.variance * np.array([1, *(k in term.by_variance for k in every)])
-        if not term.length:
-            white += scales
-            continue
-        for place, load in enumerate(_LOADS[term.order]):
-            heads.append(float(place == 0))
-            rates.append(math.sqrt(2 * term.order) / term.length)
-            loads.append(load * scales)
-            by_rates.append([-float(k in term.by_length) for k in every])
-    return (
-        tuple(heads),
-        np.array(rates),
-        np.array(loads).T.copy(),
-        np.array(by_rates).T.copy(),
-        white,
-    )
+class _System:
+    """The kernel as a linear system on a line. It takes and gives values in the line's order."""
+
+    def __init__(self, model: Any, line: Line, noise: Array) -> None:
+        self._terms = [one for one in model.terms if one.length]
+        self._white = [one for one in model.terms if not one.length]
+        self._sizes = tuple(len(_LOADS[one.order]) for one in self._terms)
+        self._noise = noise[line.order]
+        self.signal = sum(one.variance for one in self._terms)
+        self.diagonal = self._noise + sum(one.variance for one in model.terms)
+        gaps = np.diff(line.times, prepend=line.times[0])
+        rates = [math.sqrt(2 * one.order) / one.length for one in self._terms]
+        steps = [np.minimum(rate * gaps, _FORGOTTEN) for rate in rates]
+        self._steps = steps + [np.exp(-one) for one in steps]
+
+    def filtered(self, y: Array, parameters: int = 0) -> Iterator[_Pass]:
+        """For a few columns of y at a time; once if it has none."""
+        every = range(parameters)
+
+        def scales(term: Term) -> Array:
+            return term.variance * np.array([1, *(k in term.by_variance for k in every)])
+
+        loads = [np.outer(scales(one), _LOADS[one.order]) for one in self._terms]
+        white = sum(map(scales, self._white), np.zeros(parameters + 1))
+        stretches = tuple(tuple(-(k in one.by_length) for one in self._terms) for k in every)
+        for some in np.split(y.T, range(_AT_ONCE, y.shape[1], _AT_ONCE)):
+            step = Filter(sizes=self._sizes, targets=len(some), stretches=stretches)
+            state = step.start(np.column_stack([*loads, white]))
+            outputs = scan(step, state, [*self._steps, self._noise, *some])
+            # A point that repeats without noise leaves a pivot of rounding, of either sign.
+            if not (outputs[0] >= Rounding.NOISE * np.finfo(float).eps * self.diagonal).all():
+                raise IndefiniteError
+            yield _Pass(outputs, sum(self._sizes), step.moments(state))
+
+    def smoothed(self, found: _Pass) -> Array:
+        """What later points add to each mean; without columns, what they take from the variance."""
+        step = Smoother(sizes=self._sizes, targets=len(found.innovations))
+        return scan(step, step.start(), [*self._steps, *found.outputs], backward=True)
+
+    def solved(self, b: Array) -> tuple[Array, Array]:
+        """K^-1 b, and the pivots."""
+        rows = []
+        for one in self.filtered(b):
+            rows.append((one.innovations - self.smoothed(one)) / one.pivots)
+        return np.vstack(rows).T, one.pivots
+
+    def variances(self) -> tuple[Array, Array, Array]:
+        """The pivots; the signal's variance given the points before; and what later ones take."""
+        (found,) = self.filtered(np.empty((len(self._noise), 0)))
+        firsts = 1 + np.cumsum([0, *self._sizes[:-1]])
+        return found.pivots, found.outputs[firsts].sum(axis=0), self.smoothed(found)[0]
 
 
 class _Filtered(Eliminated):
@@ -160,12 +182,13 @@ class _Filtered(Eliminated):
 
     def __init__(self, model: Any, line: Line) -> None:
         super().__init__(model)
-        self._line, sweep = line, _Sweep(model, line, model.y, model.noise)
-        weights, sizes, pivots = map(line.restored, (sweep.solution(), sweep.sizes, sweep.pivots))
-        self.settle_by_pivots(weights, sizes, pivots)
+        self._line, system = line, _System(model, line, model.noise)
+        weights, pivots = system.solved(sides_of(model)[line.order])
+        self.settle_by_pivots(*map(line.restored, (weights, system.diagonal, pivots)))
 
     def solve(self, b: Array) -> Array:
-        return self._line.restored(_Sweep(self.model, self._line, b, self.model.noise).solution())
+        line = self._line
+        return line.restored(_System(self.model, line, self.model.noise).solved(b[line.order])[0])
 
     def again(self, model: Model) -> Posterior:
         return _Filtered(model, self._line)
@@ -174,23 +197,24 @@ class _Filtered(Eliminated):
         return self._line.likelihood(self.model)[1]
 
     def precisions(self) -> Array:
-        sweep = _Sweep(self.model, self._line, self.model.y[:, :0], self.model.noise)
-        spread = sweep.smoothed(variances=True)[:, 0]
-        return self._line.restored((1 + spread / sweep.pivots) / sweep.pivots)
+        pivots, _, taken = _System(self.model, self._line, self.model.noise).variances()
+        return self._line.restored((1 + taken / pivots) / pivots)
 
     def interpolate(self, cross: Matrix, b: Array, solved: Array) -> Array:
-        line, sweep = self._among(cross, b)
-        return line.restored(sweep.smoothed() - sweep.innovations)[len(b) :]
+        line, system = self._among(cross)
+        padded = np.pad(b, ((0, cross.shape[0]), (0, 0)))[line.order]
+        means = [system.smoothed(one) - one.innovations for one in system.filtered(padded)]
+        return line.restored(np.vstack(means).T)[len(b) :]
 
     def variances(self, cross: Matrix, prior: Array) -> Array:
-        line, sweep = self._among(cross, self.model.y[:, :0])
-        left = line.restored(sweep.unexplained() - sweep.smoothed(variances=True)[:, 0])
-        return np.asarray(prior - sweep.signal + left[len(self.weights) :])
+        line, system = self._among(cross)
+        _, before, taken = system.variances()
+        return np.asarray(prior - system.signal + line.restored(before - taken)[-len(prior) :])
 
-    def _among(self, cross: Matrix, b: Array) -> tuple[Line, _Sweep]:
+    def _among(self, cross: Matrix) -> tuple[Line, _System]:
         """The new points join the line as observations of 0 with infinite noise."""
         new = (cross.separate_points or (cross.points,))[0]
         assert new is not None
         line = Line.sorting(np.append(self.model.X, new))
         noise = np.append(self.model.noise, np.full(len(new), np.inf))
-        return line, _Sweep(self.model, line, np.pad(b, ((0, len(new)), (0, 0))), noise)
+        return line, _System(self.model, line, noise)

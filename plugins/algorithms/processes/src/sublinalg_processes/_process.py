@@ -44,6 +44,11 @@ class Process(abc.ABC):
     def terms(self) -> list[Term] | None:
         """The kernel as a sum, if the state-space method takes it and the points."""
 
+    @property
+    @abc.abstractmethod
+    def of_noise(self) -> list[int]:
+        """The parameters that change the diagonal alone."""
+
     @abc.abstractmethod
     def at(self, theta: Array, *, sloped: bool = False) -> Self:
         """With other parameters; `sloped` if the derivatives will be asked for."""
@@ -73,6 +78,11 @@ class Process(abc.ABC):
         return self.derivatives_between(self.X, None)
 
     @functools.cached_property
+    def diagonal_slopes(self) -> dict[int, Any]:
+        """By parameter, the diagonals of those `slopes` that have no more."""
+        return {k: self.slopes[k].diagonal() for k in self.of_noise} if self.slopes else {}
+
+    @functools.cached_property
     def signal_slopes(self) -> list[Matrix] | None:
         return self.derivatives_between(self.X, self.X)
 
@@ -82,6 +92,20 @@ class Process(abc.ABC):
     def derivatives(self, rows: slice | Array, cols: slice | Array) -> Iterator[Array]:
         assert self.slopes is not None
         return (one.block(rows, cols) for one in self.slopes)
+
+    def principal_derivatives(self, indices: Array) -> list[Array | None]:
+        """Their blocks for each row of `indices`, as `sublinalg_vecchia.likelihood` takes them."""
+        if self.slopes is None:
+            each = [list(self.derivatives(row, row)) for row in indices]
+            return list(np.swapaxes(each, 0, 1))
+        return [
+            self.diagonal_slopes[k][indices]
+            if k in self.diagonal_slopes
+            else None
+            if slope is self.matrix
+            else slope.blocks(indices, indices)
+            for k, slope in enumerate(self.slopes)
+        ]
 
     def extents(self) -> Array:
         """The width of the points along each axis. For a sphere, about their diameter in km."""

@@ -119,9 +119,15 @@ class Posterior(abc.ABC):
         """For a nearby model, with the same choices and random numbers."""
 
     def settle(self, weights: Array, logdet: float, logdet_error: float) -> None:
-        """Set the likelihood, and its error: the determinant's and that of y^T K^-1 y."""
+        """Set the likelihood, and its error: the determinant's and that of y^T K^-1 y.
+
+        `weights` is K^-1 y. The solutions for the trend's columns may follow, if they are at hand.
+        """
         if (columns := getattr(self.model, "trend", None)) is not None:
-            self.trend = Trend.fitted(columns, self.solve(columns), weights)
+            weights, solved = np.hsplit(weights, [self.model.y.shape[1]])
+            self.trend = Trend.fitted(
+                columns, solved if solved.size else self.solve(columns), weights
+            )
             weights = weights - self.trend.solved @ self.trend.coef
         y, self.weights = self.residuals, weights
         fit = float(np.einsum("ij,ij->", y, weights))
@@ -130,7 +136,7 @@ class Posterior(abc.ABC):
 
     @property
     def is_accurate(self) -> bool:
-        """An error of 1 is a factor of e in the likelihood; a large one is not compared so finely."""
+        """An error of 1 is a factor of e in the likelihood. A large value needs fewer digits."""
         return self.error <= max(1.0, 1e-4 * abs(self.log_likelihood))
 
     @property
@@ -198,8 +204,14 @@ class Eliminated(Posterior):
         self.settle(weights, float(np.log(pivots).sum()), rounding)
 
     def _fit_error(self) -> float:
-        squares = np.einsum("i,ij,ij->", self._sizes, self.weights, self.weights)
+        squares = np.einsum("i,ij->", self._sizes, self.weights**2)
         return _EPS * math.sqrt(len(self._sizes)) * float(squares)
+
+
+def sides_of(model: Model) -> Array:
+    """y, and the trend's columns beside it."""
+    trend = getattr(model, "trend", None)
+    return model.y if trend is None else np.hstack([model.y, trend])
 
 
 def sampled_residuals(model: Model, weights: Array, y: Array) -> tuple[Array, Array]:

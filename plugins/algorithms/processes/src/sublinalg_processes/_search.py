@@ -14,7 +14,7 @@ from sublinalg_processes._protocols import Covariance, IndefiniteError, Posterio
 from sublinalg_processes._scoring import Score, climb, covariance_of
 from sublinalg_vecchia import Group, groups_of, likelihood
 
-_NEIGHBOURS = 48  # of a group; as many as it has points
+_NEIGHBOURS = 24  # of each point and of its group; on real terrain, 16 left ten times the gain
 _FEW_GROUPS = 32  # some 1,500 points, on which the starts compete
 _STEPS, _ACCURATE_STEPS = 100, 40  # ten and none are usual
 _EXACT_UP_TO = 1000  # points whose information is taken from one block, in a fifth of a second
@@ -113,7 +113,7 @@ class _Cheap:
         points = None if self.is_exact else model.matrix.points
         if points is not None and not np.array_equal(points, self._points):
             rng, self._points = np.random.default_rng(model.seed), points
-            self._groups = groups_of(points, _NEIGHBOURS, rng)
+            self._groups = groups_of(points, _NEIGHBOURS, rng, each=_NEIGHBOURS)
 
     def score(self, theta: Array, *, few: bool = False) -> Score:
         """`few` groups are spread over all scales, from the coarsest on."""
@@ -135,6 +135,4 @@ class _Cheap:
 
 def _by_groups(model: Process, groups: list[Group]) -> tuple[float, Array, Array]:
     trend = model.y[:, :0] if model.trend is None else model.trend
-    return likelihood(
-        model.matrix, lambda some: model.derivatives(some, some), groups, model.y, trend
-    )
+    return likelihood(model.matrix, model.principal_derivatives, groups, model.y, trend)

@@ -8,6 +8,7 @@ import scipy.linalg
 from sublinalg import Matrix
 from sublinalg.protocols import Array
 from sublinalg.testing import require, require_close
+from sublinalg_processes._line import Term
 from sublinalg_processes._protocols import Covariance
 
 _SIZE = 300  # several leaves of a hierarchical matrix
@@ -27,12 +28,15 @@ class _Model:
     def __init__(self, log_amplitude: float = 0.0) -> None:
         x, self._log_amplitude = np.linspace(0, 12, _SIZE)[:, None], log_amplitude
         self.y = np.sin(x) + 0.3 * np.random.default_rng(0).standard_normal(x.shape)
-        self.smooth = np.exp(log_amplitude - (x - x.T) ** 2 / 2)
+        self.X, self.smooth = x, np.exp(log_amplitude) * self._correlation(np.abs(x - x.T))
         self.dense = self.smooth + 0.1 * np.eye(_SIZE)
         self.signal, self.matrix = _with_points(self.smooth, x), _with_points(self.dense, x)
 
+    def _correlation(self, r: Array) -> Array:
+        return np.asarray(np.exp(-(r**2) / 2))
+
     def moved(self, parameter: int, step: float) -> "_Model":
-        return _Model(self._log_amplitude + step)
+        return type(self)(self._log_amplitude + step)
 
     def derivatives(self, rows: slice | Array, cols: slice | Array) -> Iterator[Array]:
         yield self.smooth[rows][:, cols].copy()
@@ -42,31 +46,47 @@ class _Model:
         return -float(fit + np.linalg.slogdet(2 * np.pi * self.dense)[1]) / 2
 
 
+class _Rough(_Model):
+    """With an exponential kernel, for a method that `needs_terms`."""
+
+    trend, noise = None, np.full(_SIZE, 0.1)
+
+    @property
+    def terms(self) -> list[Term]:
+        return [Term(float(self.smooth[0, 0]), 1.0, by_variance=(0,))]
+
+    def _correlation(self, r: Array) -> Array:
+        return np.asarray(np.exp(-r))
+
+
 class Covariances:
     def __init__(self, covariance: Covariance) -> None:
         self._covariance = covariance
+        self._model = _Rough if getattr(covariance, "needs_terms", False) else _Model
 
     def likelihood(self) -> None:
         """It is within three times the error that it states, or a part in a million."""
-        posterior, exact = self._covariance.factor(_Model()), _Model().log_likelihood()
+        posterior, exact = self._covariance.factor(self._model()), self._model().log_likelihood()
         gap, stated = abs(posterior.log_likelihood - exact), posterior.error
         fault = f"its log likelihood is off by {gap:.1e}, but states {stated:.1e}"
         require(gap <= 3 * stated + 1e-6 * abs(exact), fault)
 
     def solves(self) -> None:
-        posterior = self._covariance.factor(model := _Model())
+        posterior = self._covariance.factor(model := self._model())
         for x in (posterior.weights, posterior.solve(model.y)):
             require_close(model.dense @ x, model.y, 0.01, "does not solve K x = y")
 
     def gradient(self) -> None:
-        found, step = self._covariance.factor(_Model()).gradient(), 1e-4
-        exact = (_Model(step).log_likelihood() - _Model(-step).log_likelihood()) / (2 * step)
+        found, step = self._covariance.factor(self._model()).gradient(), 1e-4
+        exact = (self._model(step).log_likelihood() - self._model(-step).log_likelihood()) / (
+            2 * step
+        )
         require_close(found, np.array([exact]), 0.25, "has a wrong gradient")  # it may be sampled
 
     def seeds(self) -> None:
-        first, second = (self._covariance.factor(_Model()).log_likelihood for _ in range(2))
+        first, second = (self._covariance.factor(self._model()).log_likelihood for _ in range(2))
         require(first == second, "one seed gave two results")
 
     def input_untouched(self) -> None:
-        self._covariance.factor(model := _Model())
-        require(np.array_equal(model.y, _Model().y), "wrote to y")
+        self._covariance.factor(model := self._model())
+        require(np.array_equal(model.y, self._model().y), "wrote to y")

@@ -62,8 +62,11 @@ class InverseFactors:
             return self._scattered(self._left, self._gathered(self._columns, b))
         return self.times(self.adjoint_times(b))
 
-    def trace(self, other: Matrix) -> float:
-        """That of U^H other U, for a real matrix. It reads what the factorization did."""
+    def trace(self, other: Matrix | Array) -> float:
+        """That of U^H other U, for a real matrix, or for a diagonal as a vector."""
+        if not isinstance(other, Matrix):
+            pairs = zip(self._groups, self._columns, strict=True)
+            return float(sum(np.einsum("i,ij,ij->", other[g.indices], u, u) for g, u in pairs))
         terms = np.zeros(len(self._groups))
 
         def add(k: int) -> None:

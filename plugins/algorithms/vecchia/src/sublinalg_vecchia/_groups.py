@@ -26,12 +26,13 @@ class Group:
 
 
 def groups_of(
-    points: Array, neighbours: int, rng: np.random.Generator, *, anchors: int = 0
+    points: Array, neighbours: int, rng: np.random.Generator, *, anchors: int = 0, each: int = 0
 ) -> list[Group]:
     """From coarse to fine: each level is a random half of the points so far, cut into boxes.
 
     A group has somewhat more than `neighbours` predecessors. All groups also have the same few
     `anchors`, without which a kernel that grows with distance would get factors that do too.
+    They include those among the `each` nearest to each of its points, by default an eighth as many.
     A group comes after all those that hold its predecessors.
     """
     n = len(points)
@@ -45,7 +46,7 @@ def groups_of(
         centres, search = box_centres(placed, edges), NeighbourSearch(placed)
         near = search.nearest(centres, 2 * neighbours)
         # Where the density varies, a box's centre does not have the neighbours of all its points.
-        own = search.nearest(placed[start:], neighbours // 8 + 1)
+        own = search.nearest(placed[start:], each or neighbours // 8 + 1)
         far = distant_neighbours(placed[:start], centres, neighbours // 16)
         level = []
         for k, (first, last) in enumerate(itertools.pairwise(edges)):

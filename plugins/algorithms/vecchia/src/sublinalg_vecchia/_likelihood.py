@@ -1,7 +1,7 @@
 """Vecchia's likelihood with its gradient and information, and draws from its distribution."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,12 @@ from sublinalg.protocols import Array
 from sublinalg_vecchia._factors import cholesky_among, last_unit_vectors, workers_for
 from sublinalg_vecchia._groups import Group
 
+_AT_ONCE = 8  # groups, whose blocks are made by one call and still stay in cache
+
 
 def likelihood(
     matrix: Matrix,
-    derivatives: Callable[[Array], Iterable[Array]],
+    derivatives: Callable[[Array], Sequence[Array | None]],
     groups: Sequence[Group],
     y: Array,
     trend: Array,
@@ -23,20 +25,29 @@ def likelihood(
     """The log density of each group of y ~ N(trend beta, matrix) given its predecessors, summed.
 
     It is taken at the best beta, and comes with its gradient and Fisher's information.
-    `derivatives(indices)` gives that principal block of the derivative by each parameter. See
+    For rows of indices, `derivatives` gives the derivative by each parameter: as the stack of those
+    principal blocks, as that of their diagonals if it has no more, or None if it is the matrix. See
     Guinness, "Gaussian process learning via Fisher scoring of Vecchia's approximation".
 
     Reads the square of its number of `indices` for each group, of the matrix and of each
     derivative. Raises `numpy.linalg.LinAlgError` if a block is not positive definite.
     """
     sides, targets = np.hstack([y, trend]), y.shape[1]
-    terms: list[Any] = [None] * len(groups)
+    ranked = sorted(groups, key=lambda group: len(group.indices))
+    terms: list[Any] = [None] * len(ranked)
 
-    def work(k: int) -> None:
-        terms[k] = _conditional(matrix, derivatives, groups[k], sides)
+    def work(start: int) -> None:
+        some = ranked[start : start + _AT_ONCE]
+        longest = len(some[-1].indices)
+        padded = np.array([np.resize(group.indices, longest) for group in some])
+        blocks, slopes = matrix.blocks(padded, padded), derivatives(padded)
+        for k, group in enumerate(some):
+            own = k, *[slice(len(group.indices))] * 2
+            parts = [one if one is None else one[own[: one.ndim]] for one in slopes]
+            terms[start + k] = _conditional(blocks[own], parts, group, sides)
 
     with threads.serial_blas():
-        threads.run_all(work, range(len(groups)), workers_for(matrix))
+        threads.run_all(work, range(0, len(ranked), _AT_ONCE), workers_for(matrix))
     logdet, traces, information = (sum(one[k] for one in terms) for k in range(3))
     whitened, changes = (np.concatenate([one[k] for one in terms], axis=-2) for k in (3, 4))
     coef = np.linalg.lstsq(whitened[:, targets:], whitened[:, :targets])[0]
@@ -48,21 +59,27 @@ def likelihood(
 
 
 def _conditional(
-    matrix: Matrix, derivatives: Callable[[Array], Iterable[Array]], group: Group, sides: Array
+    block: Array, slopes: list[Array | None], group: Group, sides: Array
 ) -> tuple[float, Array, Array, Array, Array]:
     """With the block as L L^T, all comes from the group's own columns of L^-1 dB L^-T."""
-    solve: Any = scipy.linalg.lapack.dtrtrs
-    lower, own = cholesky_among(matrix, group.indices), group.size
-    columns = solve(lower, last_unit_vectors(group), lower=1, trans=1, overwrite_b=1)[0].T
-    rows = [sides[group.indices].T, *(columns @ one for one in derivatives(group.indices))]
-    solved = solve(lower, np.concatenate(rows).T, lower=1, overwrite_b=1)[0].T
-    whitened = solved[: sides.shape[1]].T
-    slopes = solved[sides.shape[1] :].reshape(-1, own, len(lower))
-    halved = slopes.copy()  # of the group's own square, which the triangle of L has once
+    upper, own, last = np.linalg.cholesky(block).T, group.size, last_unit_vectors(group)
+
+    def solve(rows: Array, trans: int) -> Any:
+        return scipy.linalg.lapack.dtrtrs(upper, rows.T, trans=trans)[0].T
+
+    columns = solve(last.T, 0)
+    images = [
+        columns * one if one.ndim == 1 else columns @ one for one in slopes if one is not None
+    ]
+    solved = solve(np.concatenate([sides[group.indices].T, *images]), 1)
+    whitened, rest = solved[: sides.shape[1]].T, solved[sides.shape[1] :]
+    each = iter(rest.reshape(-1, own, len(block)))
+    changes = np.array([last.T if one is None else next(each) for one in slopes])
+    halved = changes.copy()  # of the group's own square, which the triangle of L has once
     halved[:, :, -own:] /= 2
-    traces = np.einsum("kii->k", halved[:, :, -own:])
-    information = np.tensordot(halved, slopes, ((1, 2), (1, 2)))
-    logdet = 2 * np.log(lower.diagonal()[-own:]).sum()
+    traces = halved[:, :, -own:].trace(axis1=1, axis2=2)
+    information = halved.reshape(len(slopes), -1) @ changes.reshape(len(slopes), -1).T
+    logdet = 2 * np.log(upper.diagonal()[-own:]).sum()
     return logdet, traces, information, whitened[-own:], halved @ whitened
 
 

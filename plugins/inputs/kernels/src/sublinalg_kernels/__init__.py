@@ -5,6 +5,7 @@ from sublinalg_kernels._derivatives import derivative_matrices
 from sublinalg_kernels._kernels import Kernel, kernels
 from sublinalg_kernels._learn import length_derivative
 from sublinalg_kernels._matrix import derivative_blocks, kernel_matrix
+from sublinalg_kernels._recurrence import scan
 from sublinalg_kernels._two_cubes import TwoCubes
 
 __all__ = [
@@ -16,4 +17,5 @@ __all__ = [
     "kernel_matrix",
     "kernels",
     "length_derivative",
+    "scan",
 ]

@@ -237,15 +237,20 @@ def _processor() -> tuple[str, str]:
 @functools.lru_cache(256)
 def compiled(loop: Loop) -> Callable[..., None]:
     """A function of `_ARGUMENTS`, as addresses and counts. It releases the interpreter lock."""
-    name, features = _processor()
-    writer = _Writer(loop, estimates=loop.operands > 0 and "+avx512f" in features.split(","))
+    writer = _Writer(loop, estimates=loop.operands > 0 and "+avx512f" in _processor()[1].split(","))
     writer.write_sums() if loop.operands else writer.write_blocks()
     writer.builder.ret_void()
+    kinds = [ctypes.c_int64 if _pointee(one) == _INDEX else ctypes.c_void_p for one in _ARGUMENTS]
+    return machine_code(writer.module, kinds)
+
+
+def machine_code(module: Any, kinds: list[Any]) -> Callable[..., None]:
+    """The module's function "run", whose arguments have these C types."""
+    name, features = _processor()
     target = binding.Target.from_triple(binding.get_process_triple())
     machine = target.create_target_machine(name, features, opt=3, jit=True)
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(writer.module)), machine)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine)
     engine.finalize_object()
-    kinds = (ctypes.c_int64 if _pointee(one) == _INDEX else ctypes.c_void_p for one in _ARGUMENTS)
     function = ctypes.CFUNCTYPE(None, *kinds)(engine.get_function_address("run"))
     vars(function)["engine"] = engine  # which owns the machine code
     return function

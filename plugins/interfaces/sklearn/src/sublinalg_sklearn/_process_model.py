@@ -46,6 +46,12 @@ def between(
     return kernel_matrix(x, y, kernel, nugget=noise, metric=metric)
 
 
+def names_of(kernel: Any) -> list[str]:
+    """That of the hyperparameter to which each of `theta` belongs."""
+    free = (one for one in kernel.hyperparameters if not one.fixed)
+    return [one.name for one in free for _ in range(one.n_elements)]
+
+
 @keep_old_fields()
 @attrs.frozen(kw_only=True, eq=False, slots=False)
 class Model(Process):
@@ -64,6 +70,10 @@ class Model(Process):
     @property
     def noise(self) -> Array:
         return self.alpha
+
+    @property
+    def of_noise(self) -> list[int]:
+        return [j for j, name in enumerate(names_of(self.kernel)) if name.endswith("noise_level")]
 
     @functools.cached_property
     def terms(self) -> list[Term] | None:

@@ -1,6 +1,5 @@
 """The search for a kernel's parameters."""
 
-import itertools
 import math
 import warnings
 from collections.abc import Callable
@@ -13,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sublinalg import InputError
 from sublinalg.protocols import Array
 from sublinalg_processes import Posterior, covariances, maximize
-from sublinalg_sklearn._process_model import Model
+from sublinalg_sklearn._process_model import Model, names_of
 
 _MOST_AS_THE_PEER = 1000  # points, up to which the search is scikit-learn's, with its optimum
 _NOTABLE = 0.5  # of the log likelihood, which falls by as much over one standard error
@@ -73,19 +72,19 @@ def _scaled_starts(model: Model) -> list[Array]:
     kernel, power = model.kernel, float(np.mean(model.y**2))
     if not (kernel.requires_vector_input and model.y.var() > 0):
         return []
-    every, free = kernel.get_params(), [one for one in kernel.hyperparameters if not one.fixed]
-    lengths, units, amplitudes, noises = [], [], [], []
-    places = itertools.count()
-    for one in free:
-        own = list(itertools.islice(places, one.n_elements))
-        if one.name.endswith("constant_value"):
-            amplitudes += own
-        elif one.name.endswith("noise_level"):
-            noises += own
-        elif one.name.endswith("length_scale"):
-            if one.name.replace("length_scale", "periodicity") not in every:  # else it has no unit
-                lengths += own
-                units += [*model.extents()] if len(own) > 1 else [model.extents().max()]
+    every, names, extents = kernel.get_params(), names_of(kernel), model.extents()
+    noises = model.of_noise
+    amplitudes = [j for j, name in enumerate(names) if name.endswith("constant_value")]
+    lengths = [
+        j
+        for j, name in enumerate(names)
+        if name.endswith("length_scale")
+        and name.replace("length_scale", "periodicity") not in every  # else it has no unit
+    ]
+    units = [
+        extents[j - names.index(names[j])] if names.count(names[j]) > 1 else extents.max()
+        for j in lengths
+    ]
     theta = model.theta
     theta[noises] = -np.inf
     level = float(np.mean(kernel.clone_with_theta(theta).diag(model.X[:: len(model.X) // 99 + 1])))
@@ -100,10 +99,7 @@ def _scaled_starts(model: Model) -> list[Array]:
 
 
 def _warn_of_bounds(kernel: Any) -> None:
-    bounds, theta = kernel.bounds, kernel.theta
-    names = [
-        one.name for one in kernel.hyperparameters if not one.fixed for _ in range(one.n_elements)
-    ]
+    bounds, theta, names = kernel.bounds, kernel.theta, names_of(kernel)
     for k, side in np.argwhere(np.isclose(bounds, theta[:, None])):
         warnings.warn(
             f"The best {names[k]} is at its {('lower', 'upper')[side]} bound, "

@@ -101,7 +101,7 @@ class Kriging(Result):
 
     @property
     def coef(self) -> Array:
-        """Of the trend: the intercept, a slope for each axis if it is linear, and the covariates'."""
+        """The trend's intercept, a slope for each axis if it is linear, and each covariate's."""
         return self._estimates.coef.copy()
 
     @property

@@ -66,6 +66,10 @@ class Stationary(Process):
     def noise(self) -> Array:
         return np.zeros(len(self.X)) if self.known is None else self.known
 
+    @property
+    def of_noise(self) -> list[int]:
+        return [len(self.theta) - 1] if self.known is None else []
+
     @functools.cached_property
     def terms(self) -> list[Term] | None:
         orders = [nu for name, nu in _ORDERS.items() if kernels.create(name) == self.kernel]
