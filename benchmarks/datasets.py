@@ -75,3 +75,15 @@ def _logarithms(counts):
     sparse = scipy.sparse.csr_array(counts)
     sparse.data = np.log1p(sparse.data, dtype=np.float32)
     return sparse
+
+
+def terrain():
+    """The Jacksboro fault's cells in random order, and their standardized heights with noise."""
+    from matplotlib import cbook
+
+    height = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
+    rng = np.random.default_rng(0)
+    values = ((height - height.mean()) / height.std()).ravel()
+    values += 0.05 * rng.standard_normal(height.size)
+    order = rng.permutation(height.size)
+    return np.indices(height.shape).reshape(2, -1).T[order] / 400, values[order]

@@ -40,7 +40,7 @@ class Dense:
         self.covariance = np.linalg.inv(F.T @ self.solve(F))
         self.coef = self.covariance @ F.T @ self.solve(y)
         self.weights = self.solve(y - F @ self.coef)
-        fit = y @ self.weights + len(y) * np.log(2 * np.pi)
+        fit = (y - F @ self.coef) @ self.weights + len(y) * np.log(2 * np.pi)
         self.log_likelihood = -fit / 2 - np.log(factor[0].diagonal()).sum()
 
     def predict(self, new, F):

@@ -175,10 +175,7 @@ def test_a_kernel_of_kernel_matrix_serves_the_estimators():
     assert features @ features.T == pytest.approx(K, abs=1e-9)
     ours, theirs = both(X, y, kernel=1 * ProfileKernel(Wendland(), 2.0) + k.WhiteKernel(0.1))
     assert ours.kernel_.theta == pytest.approx(theirs.kernel_.theta, abs=1e-3)
-    assert (
-        ours.log_marginal_likelihood(ours.kernel_.theta + [0, 0.1, 0])
-        < ours.log_marginal_likelihood()
-    )
+    assert ours.log_marginal_likelihood(ours.kernel_.theta + 0.1) < ours.log_marginal_likelihood()
 
 
 def test_the_haversine_metric_measures_along_the_earth():

@@ -50,7 +50,9 @@ class ProfileKernel(StationaryKernelMixin, Kernel):
             return values
         if Y is not None or (slopes := derivative_matrices(self, X)) is None:
             raise InputError("A gradient is that of X with itself, in at most 512 dimensions.")
-        return values, np.dstack([np.empty((*values.shape, 0)), *map(np.asarray, slopes)])
+        return values, np.dstack(
+            [np.empty((*values.shape, 0)), *(one.to_dense() for one in slopes)]
+        )
 
     def diag(self, X: Any) -> Array:
         return np.full(len(X), self([[0.0] * np.size(self.length_scale)])[0, 0])

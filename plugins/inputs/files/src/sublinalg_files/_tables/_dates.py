@@ -1,6 +1,7 @@
 """Columns of dates, as days since 1970."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Generator, Sequence
 from typing import Any
@@ -27,10 +28,11 @@ def with_dates(table: Table, options: ReadOptions) -> Table:
     doubtful = [x for x in chosen if x not in categorical and (is_text or x in table.other_kinds)]
     names: dict[int, str] = {}
     with contextlib.closing(table.batches()) as every:
-        first = next(every, None) if doubtful else None
-        for place in doubtful if first is not None else ():
-            if any(map(_ISO.fullmatch, first.texts(place).drop_null()[:1].to_pylist())):  # type: ignore[union-attr]
-                names[place] = table.names[place] if table.names else str(place)
+        for first in itertools.islice(every, 1 if doubtful else 0):
+            first.numbers([])  # which splits a text into its cells
+            for place in doubtful:
+                if any(map(_ISO.fullmatch, first.texts(place).drop_null()[:1].to_pylist())):
+                    names[place] = table.names[place] if table.names else str(place)
 
     def batches() -> Generator[Batch, None, None]:
         with contextlib.closing(table.batches()) as plain:
@@ -50,7 +52,7 @@ class _Dated(Wrapped):
 
     def numbers(self, places: Sequence[int]) -> Array:
         plain = [place for place in places if place not in self._names]
-        columns = dict(zip(plain, super().numbers(plain).T, strict=True)) if plain else {}
+        columns = dict(zip(plain, super().numbers(plain).T, strict=True))
         for place in self._names.keys() & places:
             columns[place] = _days(self.texts(place), self._names[place])
         return np.column_stack([columns[place] for place in places])
