@@ -158,9 +158,7 @@ def line(targets, _):
         targets.at_least("speed over celerite2", times["celerite2"] / times["ours"], 1)
         seconds, fitted = once(lambda t=t, y=y: krige(t, y, rng=0))
         peer, value = once(lambda t=t, y=y: fit_by_celerite(t, y))
-        print(
-            f"whole fit: {fitted.log_likelihood:.3f} in {seconds:.2f} s; {value:.3f} in {peer:.2f} s"
-        )
+        print(f"fit: {fitted.log_likelihood:.3f} in {seconds:.2f} s; {value:.3f} in {peer:.2f} s")
         targets.at_least("speed over celerite2", peer / seconds, 1)
         targets.at_most("below its optimum", value - fitted.log_likelihood, 0.01)
 
@@ -194,9 +192,7 @@ def thin_plate(targets, _):
         peer, theirs = once(lambda x=x, d=d: by_ferreus(x, d))
         found = ours(x[:3000]), np.ravel(theirs.evaluate(x[:3000]))
         errors = [root_mean_square(one - d[:3000]) / root_mean_square(d) for one in found]
-        print(
-            f"{name}: {seconds:.1f} s, residual {errors[0]:.1e}; ferreus {peer:.1f} s, {errors[1]:.1e}"
-        )
+        print(f"{name}: {seconds:.1f} s, {errors[0]:.1e}; ferreus {peer:.1f} s, {errors[1]:.1e}")
         targets.at_least("speed over ferreus-rbf", peer / seconds, 1.5)
         targets.at_most("residual", errors[0], 1e-6)
         given, new = (x[:5000], d[:5000]), x[5000:10_000]

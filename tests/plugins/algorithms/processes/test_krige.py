@@ -248,8 +248,9 @@ def test_many_means_come_from_a_multipole_form(monkeypatch):
     x, y = drawn(500, 2)
     G, new = krige(x, y, rng=0), np.random.default_rng(1).random((2000, 2))
     direct = G.predict(new)
-    monkeypatch.setitem(_prediction._DIRECT_A_POINT, 2, 0)
-    assert 0 < np.abs(G.predict(new) - direct).max() < 1e-5
+    monkeypatch.setattr(_prediction, "_A_SOURCE", 0)
+    monkeypatch.setattr(_prediction, "_A_TARGET", 0)
+    assert G.predict(new) == pytest.approx(direct, abs=1e-5)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from sublinalg import AccuracyWarning, InputError, Matrix, linalg, threads
+from sublinalg import InputError, Matrix, linalg, threads
 from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array
 from sublinalg_multipole._result import Multipole
@@ -142,8 +142,7 @@ class System:
         length = linalg.norm(matrix.block(rows, slice(None))) / math.sqrt(len(rows))
         growth = length * _relative(inverse(self._reduced(d)), d)
         own = min(max(_MARGIN * tol / max(growth, 1), _TIGHTEST), _LOOSEST)
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # see `_residual`
-            return multipole(matrix, tol=own, check="sampled-rows", rng=0)
+        return multipole(matrix, tol=own, check=None, rng=0)  # `_residual` is its check
 
     def _residual(self, operator: Any, d: Array, charges: Array) -> float:
         """That in all rows by the `operator`, and what it misses of the exact sums in some."""

@@ -7,15 +7,16 @@ import attrs
 import numpy as np
 from attrs.validators import optional
 
-from sublinalg import Matrix, linalg, options, threads
+from sublinalg import Matrix, linalg, options, registry, threads
 from sublinalg.protocols import Array
-from sublinalg_multipole import multipole
+from sublinalg_multipole import Multipole, multipole
 from sublinalg_processes._krylov import conjugate_gradients, logdet_near_identity, scatter_of
 from sublinalg_processes._prediction import (
     LOOSEST,
     TESTED_VARIANCES,
     TIGHTEST,
     column_length,
+    product,
     quietly,
 )
 from sublinalg_processes._protocols import (
@@ -34,6 +35,7 @@ _ERROR_OVER_NOISE = 0.3  # Frobenius norm against least eigenvalue, so that the 
 _MARGIN, _REFINEMENTS = 0.4, 4  # of `tol`, for the steps and for the form each; exact products
 _AMPLE_BYTES_A_POINT = 2**14  # more than a multipole form's bases take
 _MOST_ROUNDS, _ENOUGH = 4, 1.5  # of probes; and the error of the log determinant that ends them
+_TOLERATED = 2  # times the `tol` of a form, for which the margins above have room
 _AT_ONCE = 16  # right-hand sides that share a product
 _PROBE_TOL = 0.03  # of a correction to the gradient, which is itself small
 _FIRST_ORDER = 0.3  # a Frobenius norm of B - I, whose square is a small error in a trace
@@ -89,11 +91,13 @@ class _Preconditioned(Posterior):
             self._operator, form_error = self._fast_form(model.matrix, rng)
             for _ in range(rounds or _MOST_ROUNDS):
                 signs = rng.choice([-1.0, 1.0], (len(model.y), chosen.probes))
-                more, bias = logdet_near_identity(self._whitened, signs, chosen.max_steps)
+                probed = signs, self._whitened(signs)
+                more, bias = logdet_near_identity(self._whitened, *probed, chosen.max_steps)
                 values = np.append(values, more)
                 if not rounds and scatter_of(values) <= _ENOUGH:
                     break
             weights = self._refined()
+        self._probed = probed
         self._rounds = len(values) // chosen.probes
         # The known trace cancels the form's error to first order.
         error = scatter_of(values) + bias + form_error**2 / 2
@@ -116,15 +120,16 @@ class _Preconditioned(Posterior):
             tol = min(tol, _MARGIN * self._chosen.tol / (length * growth))
         # Without a budget it computes a compiled kernel's blocks, which is quicker than storing.
         is_free = matrix.traits.compiled and self._room >= _AMPLE_BYTES_A_POINT * n
-        with quietly():
-            form = multipole(
-                matrix,
-                tol=min(max(tol, TIGHTEST), LOOSEST),
-                rng=model.seed,
-                check="sampled-rows",
-                memory=None if is_free else self._room,
-            )
-        return form, (form.report.error or 0.0) * length * math.sqrt(n) / noise
+        tol = min(max(tol, TIGHTEST), LOOSEST)
+        # A check that holds it to `tol` takes several times as long, so first it is only measured.
+        for check in (None, "sampled-rows"):
+            with quietly():
+                memory = None if is_free else self._room
+                form = multipole(matrix, tol=tol, rng=model.seed, check=check, memory=memory)
+            seen = registry.estimators.create("sampled-rows").estimate(matrix, form, rng).error
+            if seen <= _TOLERATED * tol:
+                break
+        return form, seen * length * math.sqrt(n) / noise
 
     def _refined(self) -> Array:
         """The weights, corrected by exact products while the sampled residual calls for that."""
@@ -154,6 +159,10 @@ class _Preconditioned(Posterior):
     def again(self, model: Model) -> Posterior:
         return _Preconditioned(model, self._chosen, self._groups, self._room, self._rounds)
 
+    def interpolate(self, new: Array, b: Array, solved: Array) -> Array:
+        form = self._operator if isinstance(self._operator, Multipole) else None
+        return product(self.model, new, b, solved, form)
+
     def _affords(self, solves: int) -> bool:
         return solves <= 2 * TESTED_VARIANCES
 
@@ -168,10 +177,10 @@ class _Preconditioned(Posterior):
             return super().gradient()
         root, weights, (n, targets) = self._root, self.weights, self.weights.shape
         rng = np.random.default_rng(model.seed + 2)
-        signs = rng.choice([-1.0, 1.0], (n, self._chosen.probes - 1))  # w joins them
+        signs, images = (one[:, 1:] for one in self._probed)  # w takes the place of one
         samples = np.empty((len(model.slopes), signs.shape[1]))
         with threads.serial_blas():
-            left = signs - self._whitened(signs)  # which is (B^-1 - I) z to first order
+            left = signs - images  # which is (B^-1 - I) z to first order
             if (sizes := linalg.column_norms(left)).max() > _FIRST_ORDER:
                 aims, steps = _PROBE_TOL * sizes, self._chosen.max_steps
                 left = conjugate_gradients(self._whitened, np.asarray, left, aims, steps)

@@ -46,8 +46,12 @@ def conjugate_gradients(
     return np.asarray(x * units)
 
 
-def logdet_near_identity(operator: Operator, signs: Array, steps: int) -> tuple[Array, float]:
+def logdet_near_identity(
+    operator: Operator, signs: Array, images: Array, steps: int
+) -> tuple[Array, float]:
     """An estimate of log det B from each column of random signs, and their common bias.
+
+    `images` is B times the signs.
 
     B has ones on its diagonal, so log B - (B - I) has the same trace as log B. It is of second
     order in B - I, and so its probes z^T (log B - B + I) z vary far less.
@@ -57,7 +61,9 @@ def logdet_near_identity(operator: Operator, signs: Array, steps: int) -> tuple[
     diagonal, beside = np.zeros((2, steps + 1, count))
     values, changes = np.zeros(count), [math.inf]
     for step in range(1, steps + 1):
-        image = operator(basis) - beside[step - 1] * previous
+        image = (
+            images / math.sqrt(n) if step == 1 else operator(basis) - beside[step - 1] * previous
+        )
         diagonal[step - 1] = _dots(image, basis)
         image -= diagonal[step - 1] * basis
         beside[step] = linalg.column_norms(image)

@@ -200,21 +200,19 @@ class _Filtered(Eliminated):
         pivots, _, taken = _System(self.model, self._line, self.model.noise).variances()
         return self._line.restored((1 + taken / pivots) / pivots)
 
-    def interpolate(self, cross: Matrix, b: Array, solved: Array) -> Array:
-        line, system = self._among(cross)
-        padded = np.pad(b, ((0, cross.shape[0]), (0, 0)))[line.order]
+    def interpolate(self, new: Array, b: Array, solved: Array) -> Array:
+        line, system = self._among(new)
+        padded = np.pad(b, ((0, len(new)), (0, 0)))[line.order]
         means = [system.smoothed(one) - one.innovations for one in system.filtered(padded)]
         return line.restored(np.vstack(means).T)[len(b) :]
 
     def variances(self, cross: Matrix, prior: Array) -> Array:
-        line, system = self._among(cross)
+        line, system = self._among((cross.separate_points or (cross.points,))[0])
         _, before, taken = system.variances()
         return np.asarray(prior - system.signal + line.restored(before - taken)[-len(prior) :])
 
-    def _among(self, cross: Matrix) -> tuple[Line, _System]:
+    def _among(self, new: Any) -> tuple[Line, _System]:
         """The new points join the line as observations of 0 with infinite noise."""
-        new = (cross.separate_points or (cross.points,))[0]
-        assert new is not None
         line = Line.sorting(np.append(self.model.X, new))
         noise = np.append(self.model.noise, np.full(len(new), np.inf))
         return line, _System(self.model, line, noise)

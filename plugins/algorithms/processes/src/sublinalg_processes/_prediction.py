@@ -13,8 +13,8 @@ from sublinalg.protocols import Array
 from sublinalg_multipole import multipole
 from sublinalg_vecchia import LocalKriging
 
-_DIRECT_A_POINT = {1: 2**11, 2: 2**14, 3: 2**16}  # entries that cost what a multipole form does
-_MEAN_ERROR = 1e-6  # relative to the data
+_A_SOURCE, _A_TARGET = 2**15, 2**12  # entries that cost what `multipole` takes for such a point
+_MEAN_ERROR = 1e-6  # relative; that of the weights is no smaller
 TIGHTEST, LOOSEST = 1e-13, 1e-5  # of a multipole form: near rounding; and still definite
 _NORM_COLUMNS = 16  # for a rough norm
 TESTED_VARIANCES, _VARIANCE_ERROR = 8, 0.01  # each takes a solve; 0.5% in a deviation
@@ -35,15 +35,21 @@ def column_length(matrix: Matrix, rng: np.random.Generator) -> float:
     return linalg.norm(matrix.block(slice(None), some)) / math.sqrt(_NORM_COLUMNS)
 
 
-def product(model: Any, cross: Matrix, b: Array, solved: Array) -> Array:
-    """`cross @ solved`, to a small part of the size of b. Its terms are larger, and cancel."""
-    (m, n), sizes = cross.shape, linalg.column_norms(b)
-    if m * n <= (m + n) * _DIRECT_A_POINT.get(model.dimension, math.inf) or not sizes.all():
-        return cross @ solved
-    growth = float((linalg.column_norms(solved) / sizes).max())
-    length = column_length(model.matrix, np.random.default_rng(model.seed))
-    tol = min(max(_MEAN_ERROR / (length * growth), TIGHTEST), LOOSEST)
-    return np.asarray(multipole(cross, tol=tol, rng=model.seed, check="sampled-rows") @ solved)
+def product(model: Any, new: Array, b: Array, solved: Array, form: Any = None) -> Array:
+    """The kernel toward the `new` points times `solved`, which is K^-1 b.
+
+    `form` is K by `multipole`, if there is one already.
+    """
+    (m, n), sizes = (len(new), len(b)), linalg.column_norms(b)
+    is_direct = m * n <= _A_TARGET * m + _A_SOURCE * n * (form is None)
+    if is_direct or model.dimension > 3 or not sizes.all():
+        return np.asarray(model.between(new, model.X) @ solved)
+    if form is None:  # the terms are large and cancel, so it needs more digits
+        growth = float((linalg.column_norms(solved) / sizes).max())
+        length = column_length(model.matrix, np.random.default_rng(model.seed))
+        tol = min(max(_MEAN_ERROR / (length * growth), TIGHTEST), LOOSEST)
+        form = multipole(model.matrix, tol=tol, rng=model.seed, check=None)
+    return np.asarray(form.evaluate(solved, new, tol=_MEAN_ERROR))
 
 
 def local_variances(

@@ -164,12 +164,15 @@ class Posterior(abc.ABC):
         """P and Q with P^T Q = b^T K^-1 b."""
         return b, self.solve(b)
 
-    def interpolate(self, cross: Matrix, b: Array, solved: Array) -> Array:
-        """`cross` K^-1 b, where `solved` is K^-1 b. `cross` has a row for each new point."""
-        return product(self.model, cross, b, solved)
+    def interpolate(self, new: Array, b: Array, solved: Array) -> Array:
+        """For a `Process`, its means at the `new` points if y were b. `solved` is K^-1 b."""
+        return product(self.model, new, b, solved)
 
     def variances(self, cross: Matrix, prior: Array) -> Array:
-        """What the data leave of `prior`: exact, or for very many points from their neighbours."""
+        """What the data leave of `prior`: exact, or for very many points from their neighbours.
+
+        `cross` has a row for each new point.
+        """
         if self._affords(len(prior)):
             return np.asarray(prior - self._explained(cross))
         return local_variances(self.model, cross, prior, self._explained)

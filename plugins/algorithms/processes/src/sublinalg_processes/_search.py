@@ -1,6 +1,5 @@
 """The most likely parameters: found on a cheap likelihood, and then judged by an accurate one."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -17,10 +16,13 @@ from sublinalg_vecchia import Group, groups_of, likelihood
 _NEIGHBOURS = 24  # of each point and of its group; on real terrain, 16 left ten times the gain
 _FEW_GROUPS = 32  # some 1,500 points, on which the starts compete
 _STEPS, _ACCURATE_STEPS = 100, 40  # ten and none are usual
+_SAME_HILL = 0.3  # in the logarithm of every parameter
 _EXACT_UP_TO = 1000  # points whose information is taken from one block, in a fifth of a second
 _CHEAP_UP_TO = 2500  # points whose accurate likelihood takes a tenth of a second
 # Of the log likelihood, which falls by 0.5 over one standard error of a parameter.
-_DISTINCT, _ROUGHLY, _NEARLY, _FULLY = 2.0, 0.5, 0.05, 1e-4
+_DISTINCT, _ROUGHLY = 2.0, 0.5  # between two optima; and on a few points
+_CHEAPLY = 0.03  # about what Vecchia's own optimum loses
+_NEARLY, _FULLY = 0.2, 1e-4  # where an accurate step takes seconds, and where it does not
 
 
 @attrs.frozen(eq=False)
@@ -49,14 +51,7 @@ def maximize(model: Process, method: Covariance, starts: Sequence[Array], bounds
     """
     starts = [np.clip(start, *bounds.T) for start in starts]
     cheap = _Cheap(model.at(starts[0]))
-    rough = functools.partial(cheap.score, few=True)
-    scores: list[Score] = []
-    for start in starts:
-        found = _attempt(rough, start, bounds, _ROUGHLY, _STEPS)
-        if found and all(abs(found.value - one.value) > _DISTINCT for one in scores):
-            scores.append(found)
-    if not scores:
-        raise IndefiniteError
+    scores = _rough_optima(cheap, starts, bounds)
     score = max(scores, key=lambda one: one.value)
     cheap.regroup(model.at(score.theta))
     enough = _FULLY if cheap.is_exact or len(model.y) <= _CHEAP_UP_TO else _NEARLY
@@ -64,7 +59,7 @@ def maximize(model: Process, method: Covariance, starts: Sequence[Array], bounds
     rivals = [_attempt(cheap.score, one.theta, bounds, math.inf, 0) for one in scores]
     if any(rivals):
         score = max(filter(None, rivals), key=lambda one: one.value)
-        score = climb(cheap.score, score, bounds, enough / 4, _STEPS)[0]
+        score = climb(cheap.score, score, bounds, enough if cheap.is_exact else _CHEAPLY, _STEPS)[0]
 
     def accurate(theta: Array) -> Score:
         posterior = method.factor(model.at(theta, sloped=True))
@@ -90,13 +85,35 @@ def maximize(model: Process, method: Covariance, starts: Sequence[Array], bounds
     raise IndefiniteError
 
 
+def _rough_optima(cheap: "_Cheap", starts: list[Array], bounds: Array) -> list[Score]:
+    """The distinct ones to which the starts lead on a few of the points."""
+    scores: list[Score] = []
+
+    def evaluate(theta: Array) -> Score:
+        if any(np.abs(theta - one.theta).max() < _SAME_HILL for one in scores):
+            raise _KnownOptimumError
+        return cheap.score(theta, few=True)
+
+    for start in starts:
+        found = _attempt(evaluate, start, bounds, _ROUGHLY, _STEPS)
+        if found and all(abs(found.value - one.value) > _DISTINCT for one in scores):
+            scores.append(found)
+    if not scores:
+        raise IndefiniteError
+    return scores
+
+
 def _attempt(
     evaluate: Callable[[Array], Score], theta: Array, bounds: Array, enough: float, steps: int
 ) -> Score | None:
     try:
         return climb(evaluate, evaluate(theta), bounds, enough, steps)[0]
-    except np.linalg.LinAlgError:
+    except (np.linalg.LinAlgError, _KnownOptimumError):
         return None
+
+
+class _KnownOptimumError(Exception):
+    """A climb is about to end where another did."""
 
 
 class _Cheap:

@@ -182,7 +182,7 @@ class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if is_fitted:
             posterior, scale = self._posterior, self._scale
             cross = posterior.model.between(X, self.X_train_)
-            mean = posterior.interpolate(cross, posterior.model.y, posterior.weights)
+            mean = posterior.interpolate(X, posterior.model.y, posterior.weights)
             mean = mean * scale + self._centre
             if return_std:
                 spread = np.maximum(posterior.variances(cross, spread), 0)

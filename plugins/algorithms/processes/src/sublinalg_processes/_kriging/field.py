@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from sublinalg import InputError, Matrix, linalg
+from sublinalg import InputError, linalg
 from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array
 from sublinalg_processes._kriging.data import Data
@@ -69,17 +69,18 @@ class Field:
 
     def predict(self, table: Array, *, deviations: bool) -> tuple[Array, Array | None]:
         """Universal kriging: a variance includes that of the estimated trend."""
-        cross, rows = self._toward(table)
+        new, rows = table[:, : self.model.dimension], self.design.rows(table)
         posterior, trend = self.posterior, self.posterior.trend
         sides, solved = posterior.residuals, posterior.weights
         if deviations and trend is not None:
             sides, solved = np.hstack([sides, trend.columns]), np.hstack([solved, trend.solved])
-        found = posterior.interpolate(cross, sides, solved)
+        found = posterior.interpolate(new, sides, solved)
         means = found[:, 0] if trend is None else found[:, 0] + rows @ trend.coef[:, 0]
         means = self.scale * means + rows @ self._ordinary
         if not deviations:
             return means, None
         prior = np.full(len(table), self.model.variance + self.nugget)
+        cross = self.model.between(new, self.model.X)
         variances = np.maximum(posterior.variances(cross, prior), self.nugget)
         if trend is not None:
             variances += trend.variances(rows - found[:, 1:])
@@ -99,34 +100,30 @@ class Field:
 
     def sample(self, table: Array, size: int, rng: np.random.Generator) -> Array:
         """A draw from the prior, corrected by kriging what it misses of the data (Matheron)."""
-        (cross, rows), n = self._toward(table), len(self.model.y)
+        new, rows, n = table[:, : self.model.dimension], self.design.rows(table), len(self.model.y)
         if (needed := 8 * _COPIES * (n + len(table)) * min(size, len(table))) > self.model.memory:
             raise InputError(f"So many draws need {needed / 2**20:,.0f} MiB. Take fewer at a time.")
         if len(table) <= min(size, _MOST_JOINT):  # a solve for each point is then the less work
-            errors = self._root(table, cross, rows) @ rng.standard_normal((len(table), size))
+            errors = self._root(new, rows) @ rng.standard_normal((len(table), size))
         else:
-            old, new = np.split(self._prior_draws(table, size, rng), [n])
-            errors = new - self._kriged(cross, rows, old)
+            at_data, at_new = np.split(self._prior_draws(new, size, rng), [n])
+            errors = at_new - self._kriged(new, rows, at_data)
         return np.asarray(self.predict(table, deviations=False)[0] + self.scale * errors.T)
 
-    def _toward(self, table: Array) -> tuple[Matrix, Array]:
-        return self.model.between(table[:, : self.model.dimension], self.model.X), self.design.rows(
-            table
-        )
-
-    def _kriged(self, cross: Matrix, rows: Array, values: Array) -> Array:
+    def _kriged(self, new: Array, rows: Array, values: Array) -> Array:
         solved, trend = self.posterior.solve(values), self.posterior.trend
         if trend is None:
-            return self.posterior.interpolate(cross, values, solved)
+            return self.posterior.interpolate(new, values, solved)
         coef = scipy.linalg.cho_solve((trend.lower, True), trend.columns.T @ solved)
         sides = values - trend.columns @ coef, solved - trend.solved @ coef
-        return np.asarray(self.posterior.interpolate(cross, *sides) + rows @ coef)
+        return np.asarray(self.posterior.interpolate(new, *sides) + rows @ coef)
 
-    def _root(self, table: Array, cross: Matrix, rows: Array) -> Array:
+    def _root(self, new: Array, rows: Array) -> Array:
         """A square root of the covariance of the predictions' errors."""
-        model, trend, block = self.model, self.posterior.trend, cross.to_dense()
+        model, trend = self.model, self.posterior.trend
+        block = model.between(new, model.X).to_dense()
         left, right = self.posterior.halves(block.T)
-        prior = model.of_kernel(model.kernel, table[:, : model.dimension], None, self.nugget)
+        prior = model.of_kernel(model.kernel, new, None, self.nugget)
         covariance = prior.to_dense() - left.T @ right
         if trend is not None:
             missed = rows - block @ trend.solved
@@ -134,15 +131,15 @@ class Field:
         values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
         return np.asarray(vectors * np.sqrt(np.maximum(values, 0)))
 
-    def _prior_draws(self, table: Array, size: int, rng: np.random.Generator) -> Array:
+    def _prior_draws(self, new: Array, size: int, rng: np.random.Generator) -> Array:
         """At the data and then at the new points, by Vecchia's approximation.
 
         Neighbours tell most of a signal without noise, so that is added afterwards, but for a small
         share which keeps the blocks definite.
         """
         model = self.model
-        points = np.vstack([model.X, table[:, : model.dimension]])
-        noise = np.append(model.noise + model.nugget, np.full(len(table), self.nugget))
+        points = np.vstack([model.X, new])
+        noise = np.append(model.noise + model.nugget, np.full(len(new), self.nugget))
         share = np.maximum(_SMOOTHING * noise, _LEAST_SMOOTHING * model.variance)
         signal = model.of_kernel(model.kernel, points, None, share)
         assert signal.points is not None
