@@ -20,6 +20,7 @@ class Counted:
     _log: ReadLog | None = None
     _selection: tuple[Selection, Selection] | None = None
     """Its rows and columns in the parent, if it is a part."""
+    _is_transposed = False
 
     def __init__(self, source: Source, parent: "Counted | None") -> None:
         self._source, self._parent = source, parent
@@ -80,7 +81,7 @@ class Counted:
     def _count(self, entries: int) -> None:
         meter = self._source.meter
         fetched = 0 if meter is None else meter._take()
-        entries = entries if self.ledger is None else self.ledger.take_count()
+        entries = self._source._spent(entries)
         with _LOCK:
             for view in self._lineage():
                 view._entries_read += int(entries)
@@ -95,6 +96,8 @@ class Counted:
                     view._seen[axis] = np.union1d(view._seen[axis], expand(indices))
             if view._selection is not None:
                 rows, cols = map(part, view._selection, (rows, cols))
+            if view._is_transposed:
+                rows, cols = cols, rows
 
     def _note_blocks(self, rows: Array, cols: Array) -> None:
         for view in self._lineage():
@@ -102,6 +105,8 @@ class Counted:
                 view._log.blocks(rows, cols)
             if view._selection is not None:
                 rows, cols = map(np.asarray, map(part, view._selection, (rows, cols)))
+            if view._is_transposed:
+                rows, cols = cols, rows
 
     def _note_diagonal(self) -> None:
         for view in self._lineage():

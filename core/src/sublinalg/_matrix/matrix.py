@@ -3,6 +3,7 @@
 import collections
 import copy
 import math
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self, cast
 
@@ -28,7 +29,7 @@ from sublinalg._base.types import (
     unformed,
     working_dtype,
 )
-from sublinalg._matrix.counting import Counted
+from sublinalg._matrix.algebra import Algebra
 from sublinalg._matrix.reading import Reading
 from sublinalg._matrix.reads import ReadLog
 from sublinalg.drawn._kinds import Dense, DrawnMultiplier
@@ -47,11 +48,14 @@ from sublinalg.sources._source import (
 from sublinalg.sources._views import affine_of, part_of
 
 
-class Matrix(Counted):
+class Matrix(Algebra):
     """An m x n matrix that is read on demand and counts what is read.
 
     Make one with `as_matrix`, `from_function`, `from_chunks` or `from_source`. Blocks and products
     are new arrays of finite numbers: a non-finite entry raises `InputError` when it is first met.
+
+    `A.T`, `A.H`, `2j * A`, `-A`, `A + B`, `R @ A` and `A @ R` are views. But `A @ x` for a dense
+    array is computed at once; for a view, give `as_matrix(x)`.
     """
 
     _reading = Reading()
@@ -90,6 +94,7 @@ class Matrix(Counted):
         hermitian: bool = False,
         col_points: ArrayLike | None = None,
         product: Callable[[Array, bool, Blocks | None], ArrayLike | None] | None = None,
+        fields: "Callable[[Any, bool], Sequence[Matrix]] | None" = None,
     ) -> Self:
         """The matrix whose submatrix at two 1-D index arrays is `block(rows, cols)`.
 
@@ -103,10 +108,11 @@ class Matrix(Counted):
         declares that the matrix equals its conjugate transpose. With `col_points`, the `points` are
         the rows' alone. `product(x, adjoint, blocks)` may give what `block_product` does, or for
         `blocks=None` the whole product, without forming entries; or None to decline.
+        `fields(targets, gradient)` may give what `Matrix.fields` does.
         """
         source = FunctionSource(block, shape, dtype, max_block, diagonal, blocks)
         source.traits = Traits(compiled=bool(compiled), hermitian=bool(hermitian))
-        (m, n), source.product_function = source.shape, product
+        (m, n), source.product_function, source.fields_function = source.shape, product, fields
         if m != n and (hermitian or (points is not None and col_points is None)):
             raise InputError("points and hermitian go with a square matrix only. Leave them out.")
         if col_points is not None:
@@ -394,6 +400,8 @@ class Matrix(Counted):
         """`A^H @ x`, in one streamed pass over every entry."""
         return self._product(x, adjoint=True)
 
+    matvec, rmatvec = matmat, rmatmat  # by which SciPy's `aslinearoperator` knows it
+
     def block_product(self, blocks: Blocks, x: Array, *, adjoint: bool = False) -> Array | None:
         """`blocks` or their adjoint times a 2-D `x`, in one fused loop; None if there is none."""
         sides = (
@@ -419,11 +427,10 @@ class Matrix(Counted):
         """`B^H @ A` for a drawn m x k multiplier B. Reads the rows in its support, in blocks."""
         return self._sketch(multiplier, adjoint=True).conj().T
 
-    def __matmul__(self, x: ArrayLike) -> Array:
-        return self.matmat(x)
-
     def __array__(self, dtype: object = None, copy: object = None) -> Any:
-        return unformed(self, dtype)
+        # SciPy's sparse `@` leaves a product to its right operand only if that is no array.
+        is_asked = sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse._")
+        return unformed(self, object if is_asked and dtype is None else dtype)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A view of a file that was opened again shares the new meter."""
@@ -434,6 +441,9 @@ class Matrix(Counted):
     def __repr__(self) -> str:
         told = "".join(f", {key}={value!r}" for key, value in self._reading.to_dict().items())
         return f"<Matrix {self.shape[0]} x {self.shape[1]}, {self.access}{told}>"
+
+    def _of(self, source: Source, parent: Any = None) -> "Matrix":
+        return Matrix(source, parent)
 
     def _diagonal_by_blocks(self) -> Array:
         values = np.empty(min(self.shape), self.dtype)

@@ -8,7 +8,6 @@ from typing import Any, Literal, Protocol, cast
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.types import numeric_array, with_nan
@@ -18,11 +17,8 @@ from sublinalg._matrix.selection import selected
 from sublinalg._plugins import hooks
 from sublinalg._plugins.hints import first_party, install_hint
 from sublinalg._plugins.registry import Registry
-from sublinalg.sources._array import ArraySource
-from sublinalg.sources._mapped import MappedSource, map_of
-from sublinalg.sources._operator import OperatorSource
+from sublinalg.sources._plain import is_operator, source_of
 from sublinalg.sources._source import Source
-from sublinalg.sources._sparse import SparseSource
 
 HEAD_BYTES = 2**13  # signatures stand at the start, or after a user's block of up to 4 KiB
 
@@ -161,6 +157,7 @@ def as_matrix(
 
 
 def opened(source: object, variable: str | None, options: ReadOptions) -> Matrix:
+    """`as_matrix`, with the further options that only a task gives."""
     if variable is not None and not isinstance(variable, str):
         raise InputError(f"variable must be the name of an array, not {variable!r}.")
     if isinstance(source, str | os.PathLike):
@@ -186,36 +183,17 @@ def opened(source: object, variable: str | None, options: ReadOptions) -> Matrix
 
 
 def _wrap(source: Any) -> Matrix:
-    if scipy.sparse.issparse(source):
-        _check_shape(getattr(source, "shape", ()))
-        return Matrix(SparseSource(source))
-    if isinstance(source, LinearOperator) or (
-        hasattr(source, "matvec") and hasattr(source, "shape")
-    ):
-        _check_shape(source.shape)
-        return Matrix(OperatorSource(aslinearoperator(source)))
+    if scipy.sparse.issparse(source) or is_operator(source):
+        return Matrix(source_of(source))
     if hasattr(source, "generate"):
         raise InputError("This is a family of inputs. Call its .generate() to get a matrix.")
     if callable(source):
         raise InputError("A function needs a shape. Use Matrix.from_function(block, shape=(m, n)).")
     array = numeric_array(source, "The matrix")
-    shape = array.shape
-    if array.ndim > 2 and array.size:
-        array = array.reshape(len(array), -1)  # a copy, unless the later axes are in C order
-    _check_shape(array.shape)
-    mapping = map_of(array)
-    matrix = Matrix(ArraySource(array) if mapping is None else MappedSource(array, mapping))
-    return matrix if len(shape) == 2 else matrix.with_metadata(reading=Reading(shape=shape))
-
-
-def _check_shape(shape: tuple[int, ...]) -> None:
-    if len(shape) != 2:
-        raise InputError(
-            f"A matrix has 2 dimensions, but this has shape {shape}. "
-            "Reshape it; a vector becomes a row with .reshape(1, -1)."
-        )
-    if 0 in shape:
-        raise InputError(f"The matrix is empty, with shape {shape}. Give it a row and a column.")
+    if array.ndim <= 2 or not array.size:
+        return Matrix(source_of(array))
+    flat = array.reshape(len(array), -1)  # a copy, unless the later axes are in C order
+    return Matrix(source_of(flat)).with_metadata(reading=Reading(shape=array.shape))
 
 
 def ask_plugins(source: object, variable: str | None, options: ReadOptions) -> Matrix | None:

@@ -26,9 +26,9 @@ from sublinalg.results._skeleton import skeleton
 
 
 class LowRank(OperatorResult):
-    """The m x n matrix `left @ right`, never formed. It is a SciPy `LinearOperator`.
+    """An m x n product of two thin factors, never formed. It is a SciPy `LinearOperator`.
 
-    The factors are kept by reference, and must not be changed afterwards.
+    `svd()` gives factors. The two that it is made from are kept by reference, and must not change.
     """
 
     _value_errors: Array | None = None

@@ -185,6 +185,9 @@ class EvaluatedSource(Source):
     def diagonal(self) -> Array | None:
         return self.original.diagonal()
 
+    def split_sparse(self) -> tuple[Source, Any] | None:
+        return self.original.split_sparse()
+
     def read(self, rows: Selection, cols: Selection, block: Array) -> None:
         self.evaluator.block(rows, cols, block)
 

@@ -17,7 +17,7 @@ from sublinalg._base.types import (
     working_dtype,
 )
 from sublinalg.linalg._norms import all_finite
-from sublinalg.sources._source import Blocks, FetchedSource
+from sublinalg.sources._source import Blocks, FetchedSource, Source
 
 
 class FunctionSource(FetchedSource):
@@ -42,6 +42,12 @@ class FunctionSource(FetchedSource):
         self._tile_entries, self.declared = int(max_block), dtype is not None
 
     product_function: Callable[[Array, bool, Blocks | None], Any] | None = None
+    fields_function: Callable[[Any, bool], Any] | None = None
+
+    def fields(self, targets: Any, gradient: bool) -> list[Source]:
+        if self.fields_function is None:
+            return super().fields(targets, gradient)
+        return [one._source for one in self.fields_function(targets, gradient)]
 
     def product(self, x: Array, adjoint: bool) -> Array:
         fused = self.block_product(x, adjoint, None)

@@ -23,11 +23,9 @@ LONG_RUN = 2**25  # entries; a tenth of a second at most, so that Ctrl-C and pro
 
 
 def non_finite_entry(row: int, col: int, value: Any) -> InputError:
-    remedy = "a singular kernel needs a finite value where its points coincide."
-    if not np.isinf(value):
-        remedy = 'if it is missing, missing="drop" leaves its row out.'
+    remedy = "" if np.isinf(value) else '; if it is missing, missing="drop" leaves its row out'
     return InputError(
-        f"Entry ({row}, {col}) of the matrix is {value}. Replace non-finite entries; {remedy}"
+        f"Entry ({row}, {col}) of the matrix is {value}. Replace non-finite entries{remedy}."
     )
 
 
@@ -135,6 +133,7 @@ class Source(abc.ABC):
     _tile_entries = TILE_ENTRIES
     _backend: Any = None
     _is_evaluated = False  # by other machines
+    _depth = 0  # of the sums and products within it
     _reopen: Callable[[], "Source"] | None = None
     """For a file, what opens it again. A pickle holds that, and not a handle or the entries."""
 
@@ -196,6 +195,17 @@ class Source(abc.ABC):
         """For a sparse matrix, what `Matrix.nonzeros` gives. Nothing is read until it is used."""
         return None
 
+    def split_sparse(self) -> "tuple[Source, Any] | None":
+        """For a sum with a sparse correction: the rest, and that correction as a CSR array."""
+        return None
+
+    def fields(self, targets: Any, gradient: bool) -> "list[Source]":
+        """What `Matrix.fields` gives."""
+        raise InputError(
+            "Values at other points, and gradients, need the kernel itself. Give a kernel_matrix; "
+            "it may be in a sum, times a number, or times a matrix on its right."
+        )
+
     def multiplied(self) -> Any:
         """The array or sparse matrix in memory that products go to, if there is one."""
         return None
@@ -216,6 +226,10 @@ class Source(abc.ABC):
     def _cost(self, block: Array) -> int:
         """The entries that reading `block` touched."""
         return block.size
+
+    def _spent(self, entries: int) -> int:
+        """What the latest request, for so many entries, is to count as."""
+        return entries if self.ledger is None else int(self.ledger.take_count())
 
     def _raw_block(self, rows: Selection, cols: Selection) -> Array:
         """A block that may be a view of the storage, and is not known to be finite."""

@@ -19,18 +19,18 @@ from sublinalg._base.indexing import Selection, as_run, expand, length, part
 from sublinalg._base.types import Access, Array, DType, numeric_array
 from sublinalg.drawn._kinds import DrawnMultiplier, Sparse, weights_of
 from sublinalg.sources._backend import BackendSource
-from sublinalg.sources._source import LARGE_PART, Source
+from sublinalg.sources._source import LARGE_PART, Blocks, Source
 from sublinalg.storage import keep_old_fields
 
 Update: TypeAlias = tuple[Array, Array] | None
 
 
-class _View(Source):
+class View(Source):
     def __init__(self, base: Source, *, passes_on: bool, hermitian: bool) -> None:
         self.base, self.shape, self.dtype, self._passes_on = base, base.shape, base.dtype, passes_on
         self.meter, self.ledger = base.meter, base.ledger
         self.chunk_shape = base.chunk_shape
-        self._is_evaluated = base._is_evaluated
+        self._is_evaluated, self._depth = base._is_evaluated, base._depth
         self.traits = attrs.evolve(
             base.traits,
             in_place=False,
@@ -47,6 +47,9 @@ class _View(Source):
 
     def product_cost(self) -> int:
         return self.base.product_cost() if self._passes_on else super().product_cost()
+
+    def _spent(self, entries: int) -> int:
+        return self.base._spent(entries)
 
     def _tile_shape(self, shape: tuple[int, int]) -> tuple[int, int]:
         return self.base._tile_shape(shape)
@@ -66,7 +69,7 @@ class _View(Source):
 
 
 @keep_old_fields(_lines="_selection")
-class Part(_View):
+class Part(View):
     def __init__(self, base: Source, rows: Selection, cols: Selection) -> None:
         traits, shape = base.traits, (length(rows), length(cols))
         pays = not traits.cheap_entries or math.prod(shape) > LARGE_PART * base.product_cost()
@@ -76,7 +79,10 @@ class Part(_View):
         super().__init__(base, passes_on=passes_on, hermitian=self._is_principal)
         self.shape, self._finite = shape, base._finite
         self.ledger = base.ledger and base.ledger.part(rows, cols)
-        self.points = base.points[rows] if self._is_principal and base.points is not None else None
+        if self._is_principal and base.points is not None:
+            self.points = base.points[rows]
+        elif (both := points_of(base)) is not None:
+            self.separate_points = both[0][rows], both[1][cols]
 
     def read(self, rows: Selection, cols: Selection, block: Array) -> None:
         self.base._read(*self._in_base(rows, cols), block)
@@ -99,6 +105,20 @@ class Part(_View):
             sketch, cost = self.base.sketch(multiplier, inner, adjoint)
             return sketch[self._selection[adjoint]], cost
         return super().sketch(multiplier, lines, adjoint)
+
+    def block_product(self, x: Array, adjoint: bool, blocks: Blocks) -> Array | None:
+        rows = self._at(0, blocks.rows)
+        cols = rows if blocks.mirrored else self._at(1, blocks.cols)
+        return self.base.block_product(x, adjoint, attrs.evolve(blocks, rows=rows, cols=cols))
+
+    def split_sparse(self) -> tuple[Source, Any] | None:
+        (rows, cols), parts = self._selection, self.base.split_sparse()
+        return parts and (Part(parts[0], rows, cols), parts[1][rows][:, cols])
+
+    def fields(self, targets: Any, gradient: bool) -> list[Source]:
+        wholes, (rows, cols) = self.base.fields(targets, gradient), self._selection
+        rows = rows if targets is None else slice(0, wholes[0].shape[0])
+        return [Part(whole, rows, cols) for whole in wholes]
 
     def tiles(self, dtype: DType) -> Iterator[tuple[slice, slice]]:
         if not (self._follows_chunks and self._ascends(0) and self._ascends(1)):
@@ -168,15 +188,33 @@ class Part(_View):
         return slice(*np.searchsorted(indices, ends).tolist())
 
 
+def points_of(source: Source) -> tuple[Array, Array] | None:
+    """Those of the rows and of the columns."""
+    if source.separate_points is None and source.points is not None:
+        return source.points, source.points
+    return source.separate_points
+
+
+def _is_constant(scales: Array | None) -> bool:
+    return scales is None or bool((scales == scales[0]).all())
+
+
+def _keeps_symmetry(down: Array | None, across: Array | None) -> bool:
+    if down is not None and across is not None and np.array_equal(down, across.conj()):
+        return True
+    return all(one is None or (not one[0].imag and _is_constant(one)) for one in (down, across))
+
+
 def _are_equal(rows: Selection, cols: Selection) -> bool:
     return type(rows) is type(cols) and bool(np.all(rows == cols))
 
 
-class Affine(_View):
+class Affine(View):
     """D1 A D2 + U V^H. A part that is None is left out."""
 
     def __init__(self, base: Source, scales: list[Array | None], update: Update) -> None:
-        super().__init__(base, passes_on=base.traits.cheap_products, hermitian=False)
+        hermitian = base.traits.hermitian and update is None and _keeps_symmetry(*scales)
+        super().__init__(base, passes_on=base.traits.cheap_products, hermitian=hermitian)
         self._scales, self._update, self.points = scales, update, base.points
         self.separate_points = base.separate_points
         given = (one for one in (*scales, *(update or ())) if one is not None)
@@ -199,7 +237,7 @@ class Affine(_View):
         return block
 
     def product(self, x: Array, adjoint: bool) -> Array:
-        if not self._passes_on:
+        if not (self._passes_on or (self.traits.compiled and self._update is None)):
             return super().product(x, adjoint)
         inner = self._scaled(x, not adjoint, slice(None), adjoint)
         return self._completed(
@@ -207,6 +245,28 @@ class Affine(_View):
             adjoint,
             lambda thin: linalg.adjoint_multiply(thin, x),
         )
+
+    def block_product(self, x: Array, adjoint: bool, blocks: Blocks) -> Array | None:
+        if self._update is not None:
+            return None
+        sides = blocks.rows, blocks.cols
+        inner = self._scaled(x, not adjoint, sides[not adjoint], adjoint)
+        image = self.base.block_product(inner, adjoint, blocks)
+        return None if image is None else self._scaled(image, adjoint, sides[adjoint], adjoint)
+
+    def split_sparse(self) -> tuple[Source, Any] | None:
+        if (parts := self.base.split_sparse()) is None:
+            return None
+        scaled = self._scaled_piece(slice(None), slice(None), parts[1])[2]
+        return Affine(parts[0], self._scales, self._update), scaled
+
+    def fields(self, targets: Any, gradient: bool) -> list[Source]:
+        down, across = self._scales
+        if self._update is not None or not _is_constant(down):
+            return super().fields(targets, gradient)
+        wholes = self.base.fields(targets, gradient)
+        down = None if down is None else np.full(wholes[0].shape[0], down[0])
+        return [Affine(whole, [down, across], None) for whole in wholes]
 
     def sketch(
         self, multiplier: DrawnMultiplier, lines: Selection, adjoint: bool
@@ -249,6 +309,9 @@ class Affine(_View):
             return values
         left, right = self._update
         return np.asarray(values + np.einsum("ij,ij->i", left[count], right[count].conj()))
+
+    def product_cost(self) -> int:
+        return self.base.product_cost()
 
     def diagnose(self, error: float) -> str | None:
         if self._passes_on and self._update is not None:

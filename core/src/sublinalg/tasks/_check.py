@@ -14,6 +14,7 @@ from sublinalg._plugins import hooks
 from sublinalg._runs.arguments import is_auto
 from sublinalg.linalg import Aim
 from sublinalg.protocols import ErrorEstimate
+from sublinalg.tasks._corrections import raised_by_correction
 
 # The most entries that the default check reads: some seconds of storage, or one of a function.
 _MOST_STORED, _MOST_COMPILED, _MOST_COMPUTED = 2**32, 2**28, 2**24
@@ -144,4 +145,6 @@ def estimate_of(check: Check, matrix: Matrix, answer: Any, tol: float | None) ->
         estimate = check.estimator.estimate(matrix, answer, check.rng)
     if not isinstance(estimate, ErrorEstimate) or not estimate.error >= 0:
         raise PluginError(f"{check.estimator!r} returned {estimate!r}, not an ErrorEstimate >= 0.")
+    if check.samples and not is_costly and isinstance(matrix, Matrix):
+        return raised_by_correction(estimate, matrix, answer, check.rng)
     return estimate
