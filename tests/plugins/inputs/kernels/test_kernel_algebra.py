@@ -182,7 +182,7 @@ def test_coincident_pairs_can_be_left_out():
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda: kernel_matrix(X) + kernel_matrix(X + 1), "same x and y"),
+        (lambda: kernel_matrix(X) * kernel_matrix(X + 1), "same x and y"),
         (lambda: kernel_matrix(X) * np.inf, "finite"),
         (lambda: kernel_matrix(X, length_scale=[1, 2, 3]), "each of 2 axes"),
         (lambda: kernel_matrix(X, length_scale=[1, 0]), "above 0"),

@@ -10,6 +10,7 @@ import numpy as np
 from sublinalg import InputError
 from sublinalg.protocols import Array
 from sublinalg.threads import available, run_all
+from sublinalg_kernels._kernels import coincident
 
 _TILE_ENTRIES, _TILE_SIDE = 2**16, 2**7  # so that a kernel's temporaries stay in cache
 
@@ -93,3 +94,7 @@ class Called:
             i, j = np.nonzero(rows[:, None] == cols)
             tile[i, j] = tile[i, j] if self.own is None else self.variance * self.own[rows[i]]
             tile[i, j] += 0 if self.nugget is None else self.nugget[rows[i]]
+        if not np.isfinite(tile).all():
+            for i, j in np.argwhere(~np.isfinite(tile))[:1]:
+                if np.array_equal(self.rows[rows[i]], self.cols[cols[j]]):
+                    raise coincident(rows[i], cols[j])

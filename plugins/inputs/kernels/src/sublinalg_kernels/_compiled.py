@@ -8,11 +8,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from sublinalg import InputError, hooks
+from sublinalg import hooks
 from sublinalg.protocols import Array
 from sublinalg.sources import Blocks
 from sublinalg.threads import available, run_all
-from sublinalg_kernels._formula import Combination, Formula, Multiple, nature_of
+from sublinalg_kernels._formula import Along, Combination, Formula, Multiple, nature_of
+from sublinalg_kernels._kernels import coincident
 from sublinalg_kernels._lanes import LANES
 from sublinalg_kernels._loops import Loop, compiled
 
@@ -57,6 +58,24 @@ class Compiled:
             is_singular=self.is_singular or other.is_singular,
         )
 
+    def along(self, velocities: Array, side: int) -> "Compiled":
+        """The derivative as the first coordinates of the rows (`side` 0) or columns move."""
+        sides = [
+            np.vstack(
+                [points, velocities if moves else np.zeros((len(velocities), points.shape[1]))]
+            )
+            for points, moves in (
+                (self.rows, not side or self.rows is self.cols),
+                (self.cols, side),
+            )
+        ]
+        return attrs.evolve(
+            self,
+            formula=Along(self.formula, len(velocities), side),
+            rows=sides[0],
+            cols=sides[0] if self.rows is self.cols else sides[1],
+        )
+
     @property
     def dtype(self) -> type:
         return complex if nature_of(self.formula)[0] else float
@@ -92,10 +111,7 @@ class Compiled:
     def _refuse(self, out: Array, narrow: Array, wide: Array, wide_is_rows: bool) -> None:
         for k, i, j in np.argwhere(~np.isfinite(out))[:1]:
             row, col = (wide[k, j], narrow[k, i]) if wide_is_rows else (narrow[k, i], wide[k, j])
-            raise InputError(
-                f"Entry ({row}, {col}) of the matrix is not finite: the kernel is singular, and "
-                "those points coincide. skip_coincident=True leaves such pairs out."
-            )
+            raise coincident(row, col)
 
     def product(self, x: Array, adjoint: bool, blocks: Blocks | None) -> Array | None:
         """None for a whole product with many vectors."""

@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 
 from sublinalg import PluginError
-from sublinalg_kernels._lanes import DOUBLES, Code, Complex, Real, Root
+from sublinalg_kernels._lanes import DOUBLES, Code, Complex, Ray, Real, Root, derivative
 
 Pair: TypeAlias = tuple[Real, Real]
 """A coordinate of the row's point, and of the column's."""
@@ -57,6 +57,35 @@ class Multiple:
 
 
 @attrs.frozen
+class Along:
+    """The derivative as the first `width` coordinates move, of the row (`side` 0) or the column.
+
+    Their velocities are as many more coordinates.
+    """
+
+    inner: "Formula"
+    width: int
+    side: int
+
+    def write(self, pairs: Iterator[Pair], numbers: Iterator[Real]) -> Any:
+        own = [next(pairs) for _ in range(self.width)]
+        value = self.inner.write(itertools.chain(own, pairs), numbers)
+        value.code.is_directed = True
+        return derivative(value, [(one[self.side], next(pairs)[self.side]) for one in own])
+
+
+@attrs.frozen
+class Turned:
+    """A kernel of the distance times a complex `turn`, as a complex length gives."""
+
+    kernel: Any
+    turn: complex
+
+    def profile(self, r: Any) -> Any:
+        return self.kernel.profile(Ray(r, self.turn))
+
+
+@attrs.frozen
 class Combination:
     operation: np.ufunc
     left: "Formula"
@@ -91,7 +120,7 @@ class Power:
         return self.base.write(pairs, numbers) ** self.exponent
 
 
-Formula: TypeAlias = Term | Multiple | Combination | Constant | Inner | Power
+Formula: TypeAlias = Term | Multiple | Along | Combination | Constant | Inner | Power
 
 
 def _squares(values: Sequence[Any]) -> Any:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Protocol
 
 import attrs
 import numpy as np
+import scipy.special
 
 from sublinalg import InputError
 from sublinalg.registry import Registry
@@ -18,8 +19,8 @@ class Kernel(Protocol):
     """
 
     def profile(self, r: Any) -> Any:
-        """The value, by arithmetic and NumPy's exp, log, sqrt, sin, cos, arctan, abs, maximum and
-        minimum. It is called once, on a stand-in for r, and what it does is compiled.
+        """The value, by arithmetic, NumPy's exp, log, sqrt, sin, cos, arctan, abs, maximum and
+        minimum, and SciPy's hankel1. It is called once, on a stand-in for r, and then compiled.
 
         `r.offsets` has the scaled differences x - y along each axis.
         """
@@ -111,6 +112,16 @@ class Helmholtz:
 
 
 @attrs.frozen
+class Hankel:
+    """H0(r), the Hankel function of the first kind: Helmholtz's kernel in the plane."""
+
+    singular: ClassVar[bool] = True
+
+    def profile(self, r: Any) -> Any:
+        return scipy.special.hankel1(0, r)
+
+
+@attrs.frozen
 class Cauchy:
     """1 / (x - y), for points on a line or in the complex plane."""
 
@@ -123,6 +134,13 @@ class Cauchy:
                 "For 1 / (1 + r^2), pass kernel=lambda r: 1 / (1 + r**2)."
             )
         return 1 / (r.offsets[0] + 1j * r.offsets[1] if len(r.offsets) == 2 else r.offsets[0])
+
+
+def coincident(row: int, col: int) -> InputError:
+    return InputError(
+        f"Entry ({row}, {col}) of the matrix is not finite: the kernel is singular, and those "
+        "points coincide. skip_coincident=True leaves such pairs out."
+    )
 
 
 def is_kernel(_: object, field: Any, name: object) -> None:

@@ -1,8 +1,10 @@
 """Numbers that write their own arithmetic as LLVM vector instructions.
 
-A kernel's formula is ordinary NumPy code. Run on these objects, it leaves the body of a loop.
+A kernel's formula is ordinary NumPy code. Run on these objects, it leaves the body of a loop. Each
+number also knows its derivative in terms of those that it was made from; see `derivative`.
 """
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
@@ -12,6 +14,8 @@ import numpy as np
 from llvmlite import ir
 
 from sublinalg import PluginError
+from sublinalg.protocols import Array
+from sublinalg_kernels._hankel import SWITCH, polynomials
 
 LANES = 8  # doubles in an AVX-512 register; LLVM splits them for a narrower one
 DOUBLES, INTEGERS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
@@ -44,8 +48,12 @@ class Code:
         return value if isinstance(value, Real) else Real(self, DOUBLES([float(value)] * LANES))
 
     def where(self, left: Any, test: str, right: Any, then: Any, otherwise: Any) -> "Real":
-        a, b, c, d = (self.real(one).value for one in (left, right, then, otherwise))
-        return Real(self, self.builder.select(self.builder.fcmp_ordered(test, a, b), c, d))
+        a, b, then, otherwise = map(self.real, (left, right, then, otherwise))
+        if then.is_zero and otherwise.is_zero:
+            return self.real(0)
+        holds = self.builder.fcmp_ordered(test, a.value, b.value)
+        chosen = Real(self, self.builder.select(holds, then.value, otherwise.value))
+        return chosen.sloped(lambda d: self.where(a, test, b, d(then), d(otherwise)))
 
 
 class _Number(np.lib.mixins.NDArrayOperatorsMixin):
@@ -60,7 +68,7 @@ class _Number(np.lib.mixins.NDArrayOperatorsMixin):
                 f"A compiled kernel cannot use {ufunc.__name__} like this. It has numbers and "
                 f"{', '.join(_RULES)}."
             )
-        if ufunc.__name__ == "power":
+        if ufunc.__name__ in ("power", "hankel1"):  # which have a plain number
             return rule(*inputs)
         return rule(*(self._lifted(one) for one in inputs))
 
@@ -77,6 +85,12 @@ class _Number(np.lib.mixins.NDArrayOperatorsMixin):
 class Real(_Number):
     def __init__(self, code: Code, value: Any) -> None:
         self.code, self._value = code, value
+        self.slope: Callable[[Callable[[Real], Real]], Any] | None = None
+        """From the derivative of any number to this one's; None for an input or a constant."""
+
+    def sloped(self, slope: Callable[[Callable[["Real"], "Real"]], Any]) -> "Real":
+        self.slope = slope
+        return self
 
     @property
     def value(self) -> Any:
@@ -98,6 +112,8 @@ class Root(Real):
     def __init__(self, square: Real) -> None:
         super().__init__(square.code, None)
         self.square, self._inverse = square, None
+        # At a kink, where points coincide, symmetry makes the slope 0.
+        self.sloped(lambda d: self.code.where(square, "==", 0, 0, d(square) * (0.5 * self.inverse)))
 
     _inverse: Real | None
 
@@ -113,18 +129,38 @@ class Root(Real):
     @property
     def inverse(self) -> Real:
         if self._inverse is None:
-            exact = not self.code.estimates
-            self._inverse = (
-                _apply("fdiv", self.code.real(1), self)
-                if exact
-                else _estimated_inverse(self.square)
+            inverse = self._inverse = (
+                _estimated_inverse(self.square)
+                if self.code.estimates
+                else _apply("fdiv", self.code.real(1), self)
             )
+            inverse.sloped(lambda d: d(self.square) * (-0.5 * inverse * (inverse * inverse)))
         return self._inverse
 
 
 class Complex(_Number):
     def __init__(self, real: Real, imag: Real) -> None:
         self.code, self.real, self.imag = real.code, real, imag
+
+
+class Ray(Complex):
+    """A distance over a complex length: its modulus times a constant `turn` of modulus 1."""
+
+    def __init__(self, modulus: Real, turn: complex) -> None:
+        super().__init__(modulus * turn.real, modulus * turn.imag)
+        self.modulus, self.turn = modulus, turn
+
+
+def derivative(value: Real | Complex, seeds: Sequence[tuple[Real, Real]]) -> Any:
+    """By the chain rule, from the derivatives of some inputs. Those of the others are 0."""
+    known = {id(one): (one, slope) for one, slope in seeds}  # held, so that no id is used again
+
+    def d(x: Real) -> Real:
+        if id(x) not in known:
+            known[id(x)] = x, x.code.real(0 if x.slope is None else x.slope(d))
+        return known[id(x)][1]
+
+    return Complex(d(value.real), d(value.imag)) if isinstance(value, Complex) else d(value)
 
 
 def _estimated_inverse(square: Real) -> Real:
@@ -137,7 +173,14 @@ def _estimated_inverse(square: Real) -> Real:
 
 
 def _apply(name: str, a: Real, b: Real) -> Real:
-    return Real(a.code, getattr(a.code.builder, name)(a.value, b.value, flags=_FUSABLE))
+    out = Real(a.code, getattr(a.code.builder, name)(a.value, b.value, flags=_FUSABLE))
+    slopes = {
+        "fadd": lambda d: d(a) + d(b),
+        "fsub": lambda d: d(a) - d(b),
+        "fmul": lambda d: 2 * (a * d(a)) if a is b else d(a) * b + a * d(b),
+        "fdiv": lambda d: (d(a) - out * d(b)) / b,
+    }
+    return out.sloped(slopes[name])
 
 
 def _from_bits(like: Real, bits: Any) -> Real:
@@ -148,7 +191,7 @@ def _each(number: int) -> Any:
     return INTEGERS([number] * LANES)
 
 
-def _series(x: Real, coefficients: Sequence[float]) -> Real:
+def _series(x: Real, coefficients: Sequence[float] | Array) -> Real:
     total = x.code.real(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -175,6 +218,10 @@ def _multiply(a: Any, b: Any) -> Any:
 
 
 def _divide(a: Any, b: Any) -> Any:
+    if isinstance(a, Real) and a.is_zero:
+        return a
+    if isinstance(b, Ray):
+        return a * b.turn.conjugate() / b.modulus
     if isinstance(b, Complex):
         return a * Complex(b.real, -b.imag) / (b.real * b.real + b.imag * b.imag)
     if isinstance(b, Root):
@@ -187,7 +234,7 @@ def _divide(a: Any, b: Any) -> Any:
 def _negative(x: Any) -> Any:
     if isinstance(x, Complex):
         return Complex(-x.real, -x.imag)
-    return Real(x.code, x.code.builder.fneg(x.value))
+    return x if x.is_zero else Real(x.code, x.code.builder.fneg(x.value)).sloped(lambda d: -d(x))
 
 
 def _power(x: Any, exponent: Any) -> Any:
@@ -215,7 +262,8 @@ def _exp(x: Any) -> Any:
     rest = x - count * _LN2[0] - count * _LN2[1]
     scale = _from_bits(x, code.builder.shl(shifted.bits, _each(52)))
     value = _series(rest, [1 / math.factorial(k) for k in range(13)]) * scale
-    return code.where(x, "<", -708, 0, code.where(x, ">", 709, math.inf, value))
+    out = code.where(x, "<", -708, 0, code.where(x, ">", 709, math.inf, value))
+    return out.sloped(lambda d: out * d(x))
 
 
 def _log(x: Real) -> Any:
@@ -231,7 +279,8 @@ def _log(x: Real) -> Any:
         count * _LN2[1] + s * _series(s * s, [2 / k for k in range(1, 22, 2)])
     )
     beyond = code.where(x, "<", 0, math.nan, code.where(x, "<", _TINY, -math.inf, x))
-    return code.where(x, "<", _TINY, beyond, code.where(x, "<", math.inf, value, beyond))
+    out = code.where(x, "<", _TINY, beyond, code.where(x, "<", math.inf, value, beyond))
+    return out.sloped(lambda d: d(x) / x)
 
 
 def _cos_and_sin(x: Real) -> tuple[Real, Real]:
@@ -247,13 +296,51 @@ def _cos_and_sin(x: Real) -> tuple[Real, Real]:
         sign = builder.shl(builder.and_(quarters, _each(2)), _each(62))
         return _from_bits(x, builder.xor(builder.select(is_odd, cos.bits, sin.bits), sign))
 
-    return turned(builder.add(shifted.bits, _each(1))), turned(shifted.bits)
+    cosine, sine = turned(builder.add(shifted.bits, _each(1))), turned(shifted.bits)
+    return cosine.sloped(lambda d: -sine * d(x)), sine.sloped(lambda d: cosine * d(x))
 
 
 def _arctan(x: Real) -> Any:
     for _ in range(3):  # each halves the angle
         x = x / (1 + Root(1 + x * x))
     return 8 * x * _series(x * x, [(-1) ** k / (2 * k + 1) for k in range(12)])
+
+
+def _absolute(x: Real) -> Real:
+    out = Real(x.code, x.code.call("llvm.fabs.v8f64", x.value))
+    return out.sloped(lambda d: x.code.where(x, "<", 0, -d(x), x.code.where(x, ">", 0, d(x), 0)))
+
+
+def _hankel(order: Any, z: Any) -> Complex:
+    r, turn = (z.modulus, z.turn) if isinstance(z, Ray) else (z, 1 + 0j)
+    if not (np.isscalar(order) and order in (0, 1) and isinstance(r, Real)):
+        raise PluginError("A compiled kernel has hankel1 of order 0 or 1, and of a real number.")
+    code, (plain, logarithmic, amplitude) = r.code, polynomials(int(order == 1), turn)
+
+    def at(x: Real, coefficients: Array) -> Any:
+        parts = (
+            _series(x, part) if part.any() else code.real(0)
+            for part in (coefficients.real, coefficients.imag)
+        )
+        return Complex(*parts)
+
+    square, inverse = r * r, 1 / r
+    x, log = square * (2 / SWITCH**2) - 1, np.log(r)
+    near = at(x, plain) + at(x, logarithmic) * (square * log if order else log)
+    near = near * inverse if order else near
+    far = at(inverse * (2 * SWITCH) - 1, amplitude) * np.exp(Ray(r, 1j * turn)) * np.sqrt(inverse)
+    out = Complex(
+        *(code.where(r, "<", SWITCH, *pair) for pair in zip(_parts(near), _parts(far), strict=True))
+    )
+
+    @functools.cache
+    def slope() -> Any:
+        other = _hankel(1 - order, z) * turn
+        return other - out * inverse if order else -other
+
+    out.real.sloped(lambda d: slope().real * d(r))
+    out.imag.sloped(lambda d: slope().imag * d(r))
+    return out
 
 
 def _of_reals(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -279,7 +366,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "cos": _of_reals(lambda x: _cos_and_sin(x)[0]),
     "sin": _of_reals(lambda x: _cos_and_sin(x)[1]),
     "arctan": _of_reals(_arctan),
-    "absolute": _of_reals(lambda x: Real(x.code, x.code.call("llvm.fabs.v8f64", x.value))),
+    "absolute": _of_reals(_absolute),
+    "hankel1": _hankel,
     "maximum": _of_reals(lambda a, b: a.code.where(a, "<", b, b, a)),
     "minimum": _of_reals(lambda a, b: a.code.where(a, ">", b, b, a)),
 }

@@ -1,26 +1,28 @@
 """`kernel_matrix`: a kernel between two sets of points, as a lazy `Matrix`."""
 
+import cmath
+import copy
 import functools
-import numbers
+import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
-from sublinalg import InputError, Matrix, options
+from sublinalg import InputError, Matrix, PluginError, options
 from sublinalg.protocols import Array
+from sublinalg_kernels import _algebra
+from sublinalg_kernels._algebra import FIRST, KernelMatrix, Origin, real_diagonal
 from sublinalg_kernels._called import Called, Distance, takes_points
 from sublinalg_kernels._compiled import Compiled
-from sublinalg_kernels._formula import Term, nature_of
-from sublinalg_kernels._kernels import Kernel, kernels
+from sublinalg_kernels._formula import Term, Turned, nature_of
+from sublinalg_kernels._hankel import LEAST_ANGLE
+from sublinalg_kernels._kernels import Kernel, coincident, kernels
 from sublinalg_kernels._learn import constant, part_of, slopes_of
-from sublinalg_kernels._space import Points, Space
-
-_BLOCK_ENTRIES = 2**21  # enough tiles to repay starting the threads
-_MOST_TERMS = 64  # the time to compile grows with them
-_FIRST = np.zeros(1, np.intp)
+from sublinalg_kernels._space import Points, Space, velocities
 
 
 def kernel_matrix(
@@ -35,25 +37,28 @@ def kernel_matrix(
     period: Any = None,
     skip_coincident: bool = False,
     threads: int | None = None,
-) -> "KernelMatrix":
+    normals: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+) -> Matrix:
     """The matrix of `variance * kernel` between the points `x` and `y`, evaluated on demand.
 
     With r = |x_i - y_j| / length_scale, the kernels are gaussian exp(-r^2 / 2), exponential
     exp(-r), matern32, matern52, multiquadric sqrt(1 + r^2), thin-plate r^2 log r, coulomb 1 / r,
-    log, helmholtz exp(1j r) / r, and, for points on a line or in the complex plane, cauchy
-    length_scale / (x_i - y_j). An entry costs O(dimension), and a product forms no entries.
+    log, helmholtz exp(1j r) / r, hankel H0(r), and, for points on a line or in the complex plane,
+    cauchy length_scale / (x_i - y_j). An entry costs O(dimension), and a product forms no entries.
 
     Args:
         x: Points as an (m, d) array, or a vector of real or complex numbers or of `datetime64`.
             They are copied. Single-precision points give a single-precision matrix, computed in
             double.
-        y: Likewise. Without it `x` meets itself, and the four singular kernels have 0 on the
+        y: Likewise. Without it `x` meets itself, and the five singular kernels have 0 on the
             diagonal. Elsewhere, coinciding points make them raise `InputError` when read.
         kernel: One of the registry `kernels`; or `f(r)`, applied to an array of scaled distances;
             or `f(X, Y)`, which maps two arrays of scaled points to their block, as scikit-learn's
             kernels do. Their standard ones are compiled. If such an object has `diag(X)`, that
             gives the diagonal without `y`.
         length_scale: The unit of distance, or one for each axis. For dates it is a `timedelta64`.
+            For a wavenumber k it is 1 / k, and may be complex.
         nugget: Added to the diagonal: a number, or one for each point. It needs `y=None`.
         variance: A factor for all but the nugget.
         metric: "haversine" is in km on the Earth, for (latitude, longitude) in degrees.
@@ -61,24 +66,126 @@ def kernel_matrix(
             counts as 2 sin(pi t / period), so that gaussian is scikit-learn's `ExpSineSquared`.
         skip_coincident: Give 0 wherever two points coincide.
         threads: By default all that are available. Use 1 for a function that is not thread safe.
+        normals: A vector for each point of the columns. The entry is then the kernel's derivative
+            as that point moves along it, which is the double layer. It needs a compiled kernel.
+        weights: Of a quadrature, which scale the columns. The nugget is added afterwards.
     """
-    settings = _Settings(variance, metric, skip_coincident, threads)
     points = Points.of(x, y)
-    space = Space.of(points, length_scale, metric, period)
-    added = _nuggets(nugget, points)
-    if callable(kernel) and not hasattr(kernel, "profile"):
-        return _of_function(kernel, points, space, added, settings)
-    own = kernels.resolve(kernel)
-    entries = _compiled(own, space, settings)
-    entries = entries if variance == 1 else entries.times(variance)
-    is_singular = bool(getattr(own, "singular", False))
-    if y is None and (added is not None or is_singular):
-        at_zero = 0.0 if is_singular else entries.block(_FIRST, _FIRST)[0, 0]
-        entries = attrs.evolve(
-            entries,
-            diagonal=_real(at_zero + (np.zeros(len(space.rows)) if added is None else added)),
+    added, own = _nuggets(nugget, points), None if normals is None else points.normals(normals)
+    if not callable(kernel) or hasattr(kernel, "profile"):
+        kernel = kernels.resolve(kernel)
+    length_scale, turn = _in_polar_form(length_scale)
+    settings = _Settings(variance, metric, skip_coincident, threads)
+    recipe = _Recipe(points, kernel, copy.deepcopy((length_scale, period)), turn, settings, own)
+    if weights is None:
+        return recipe.matrix(points, added)
+    if np.shape(weights) != (len(points.cols),):
+        raise InputError(f"Give one of the `weights` for each of the {len(points.cols)} columns.")
+    weighted = recipe.matrix(points, None).affine(col_scales=weights)
+    if added is None:
+        return weighted
+    return cast(Matrix, weighted + scipy.sparse.diags_array(added.astype(points.precision)))
+
+
+def _in_polar_form(length: Any) -> tuple[Any, complex]:
+    """Its modulus, and the factor of modulus 1 that a distance takes when divided by it."""
+    if not isinstance(length, complex | np.complexfloating):
+        return length, 1
+    if not LEAST_ANGLE <= -cmath.phase(length) <= math.pi / 2:
+        raise InputError(
+            f"length_scale={length} is 1 / k for a wave that runs inward or grows fast. "
+            "Give k an angle from -45 to 90 degrees."
         )
-    return KernelMatrix._of_compiled(entries, _Origin(points, space.located(), space.on_sphere))
+    modulus = abs(complex(length))
+    return modulus, complex(length).conjugate() / (modulus or 1)
+
+
+@attrs.frozen(eq=False)
+class _Recipe:
+    """What `kernel_matrix` was given, from which the same kernel is made for other targets."""
+
+    points: Points
+    kernel: Any
+    lengths: tuple[Any, Any]
+    """`length_scale` and `period`."""
+    turn: complex
+    settings: "_Settings"
+    normals: Array | None
+
+    def fields(self, nugget: Array | None, targets: Any, gradient: bool) -> list[KernelMatrix]:
+        points = self.points if targets is None else self.points.toward(targets)
+        axes = list(np.eye(points.rows.shape[1])) if gradient else []
+        slopes = [
+            self.matrix(points, None, np.broadcast_to(one, points.rows.shape)) for one in axes
+        ]
+        return [self.matrix(points, nugget if targets is None else None), *slopes]
+
+    def matrix(
+        self, points: Points, nugget: Array | None, moves: Array | None = None
+    ) -> KernelMatrix:
+        """With `moves`, the derivative as the rows' points move in these directions."""
+        space = Space.of(points, self.lengths[0], self.settings.metric, self.lengths[1])
+        fields = functools.partial(self.fields, nugget) if moves is None else None
+        origin = Origin(points, space.located(), space.on_sphere, fields=fields)
+        if hasattr(self.kernel, "profile"):
+            plain = _of_profile(self.kernel, self.turn, origin, space, nugget, self.settings)
+        elif self.turn == 1:
+            plain = _of_function(self.kernel, origin, space, nugget, self.settings)
+        else:
+            raise InputError("A function gets real distances. Put the wavenumber into it.")
+        if self.normals is None and moves is None:
+            return plain
+        if (entries := plain._entries) is None:
+            raise InputError(
+                "Gradients and `normals` need a kernel that is compiled, and a function is not. "
+                "Give an object whose method `profile(r)` has the formula."
+            )
+        width = len(entries.rows)
+        for side, directions in ((1, self.normals), (0, moves)):
+            if directions is not None:
+                rates = self._rates(points.cols if side else points.rows, directions, space)
+                entries = entries.along(np.tile(rates, (width // len(rates), 1)), side)
+        if points.rows is points.cols:
+            diagonal = np.zeros(len(points.rows)) if nugget is None else nugget
+            entries = attrs.evolve(entries, diagonal=diagonal)
+        return KernelMatrix._of_compiled(entries, plain._origin)
+
+    def _rates(self, points: Array, directions: Array, space: Space) -> Array:
+        """A row for each coordinate that the formula takes."""
+        periods = (
+            None if self.lengths[1] is None else self.points.lengths(self.lengths[1], "period")
+        )
+        moved = velocities(points, directions, self.settings.metric, periods)
+        if hasattr(self.kernel, "profile"):
+            return attrs.evolve(space, rows=moved, cols=moved).scaled()[0]
+        return np.asarray((moved if space.on_sphere else moved / space.lengths).T)
+
+
+def _of_profile(
+    kernel: Any,
+    turn: complex,
+    origin: Origin,
+    space: Space,
+    nugget: Array | None,
+    settings: "_Settings",
+) -> KernelMatrix:
+    entries = _compiled(kernel, space, settings)
+    if turn != 1:
+        turned = attrs.evolve(cast(Term, entries.formula), kernel=Turned(kernel, turn))
+        entries = attrs.evolve(entries, formula=turned)
+        try:
+            nature_of(entries.formula)
+        except (PluginError, AttributeError):
+            raise InputError(
+                f"{kernel!r} takes no complex length_scale. Give a real one."
+            ) from None
+    entries = entries if settings.variance == 1 else entries.times(settings.variance)
+    is_singular = bool(getattr(kernel, "singular", False))
+    if space.rows is space.cols and (nugget is not None or is_singular):
+        at_zero = 0.0 if is_singular else entries.block(FIRST, FIRST)[0, 0]
+        added = np.zeros(len(space.rows)) if nugget is None else nugget
+        entries = attrs.evolve(entries, diagonal=real_diagonal(at_zero + added))
+    return KernelMatrix._of_compiled(entries, origin)
 
 
 @attrs.frozen
@@ -115,12 +222,6 @@ def _nuggets(nugget: Any, points: Points) -> Array | None:
     return values.astype(float)
 
 
-def _real(diagonal: Array) -> Array:
-    if diagonal.imag.any():
-        raise InputError("The kernel is complex at r = 0, and so takes no nugget. Leave it out.")
-    return np.ascontiguousarray(diagonal.real, float)
-
-
 def _compiled(kernel: Any, space: Space, settings: _Settings) -> Compiled:
     rows, cols, scales = space.scaled()
     at_zero = 0.0 if settings.skip_coincident else getattr(kernel, "at_zero", None)
@@ -136,18 +237,22 @@ def _compiled(kernel: Any, space: Space, settings: _Settings) -> Compiled:
 
 
 def _of_function(
-    function: Any, points: Points, space: Space, nugget: Array | None, settings: _Settings
-) -> "KernelMatrix":
+    function: Any, origin: Origin, space: Space, nugget: Array | None, settings: _Settings
+) -> KernelMatrix:
+    points = origin.points
     of_points, is_own = takes_points(function), space.cols is space.rows
-    if of_points and space.rows is not points.rows:
+    radius, lengths = (1 / space.lengths[0], 1) if space.on_sphere else (None, space.lengths)
+    rows = space.rows / lengths
+    cols = rows if is_own else space.cols / lengths
+    part = None if settings.skip_coincident else part_of(function, rows, radius)
+    if of_points and space.rows is not points.rows and not (radius and part):
         raise InputError(
-            "A function of two points has its own metric. Leave out metric and period."
+            "A function of two points has its own metric. Leave out metric and period. Only "
+            'scikit-learn\'s kernels of distance, with one length each, take metric="haversine".'
         )
-    located = (_own_space(function, space) if of_points else space).located()
-    origin = _Origin(points, located, space.on_sphere)
-    rows = space.rows / space.lengths
-    cols = rows if is_own else space.cols / space.lengths
-    if not settings.skip_coincident and (part := part_of(function, rows)) is not None:
+    if of_points:
+        origin = attrs.evolve(origin, located=_own_space(function, space).located())
+    if part is not None:
         part = part if settings.variance == 1 else constant(settings.variance) * part
         compiled = part.compiled(rows, cols, 0 if nugget is None else nugget, settings.threads)
         return KernelMatrix._of_compiled(compiled, origin)
@@ -162,7 +267,7 @@ def _of_function(
         threads=settings.threads,
         nugget=nugget,
     )
-    is_complex = np.iscomplexobj(entries.values(_FIRST, _FIRST + len(space.cols) - 1))
+    is_complex = np.iscomplexobj(entries.values(FIRST, FIRST + len(space.cols) - 1))
     dtype = np.result_type(points.precision, np.complex64 if is_complex else np.float32)
     has_diagonal = of_points and is_own and hasattr(function, "diag")
     own = np.asarray(function.diag(entries.rows)) if has_diagonal else None
@@ -201,128 +306,12 @@ def derivative_blocks(kernel: Any, x: Array) -> list[Callable[[Array, Array], Ar
 
 
 def _called_diagonal(entries: Called) -> Array:
-    own = entries.values(_FIRST, _FIRST)[0] if entries.own is None else entries.own
+    own = entries.values(FIRST, FIRST)[0] if entries.own is None else entries.own
+    if entries.own is None and not np.isfinite(own).all():
+        raise coincident(0, 0)
     added = np.zeros(len(entries.rows)) if entries.nugget is None else entries.nugget
     return np.asarray(entries.variance * own + added)
 
 
-def _compiled_diagonal(entries: Compiled) -> Array:
-    if entries.diagonal is not None:
-        return entries.diagonal
-    return np.full(entries.rows.shape[1], entries.block(_FIRST, _FIRST)[0, 0])
-
-
-@attrs.frozen(eq=False)
-class _Origin:
-    points: Points
-    located: tuple[Array, Array]
-    on_sphere: bool
-    terms: int = 1
-
-    def joined(self, other: "_Origin") -> "_Origin":
-        if not self.points.are(other.points):
-            raise InputError("Kernels are combined entry by entry. Give both the same x and y.")
-        if (terms := self.terms + other.terms) > _MOST_TERMS:
-            raise InputError(
-                f"A kernel has at most {_MOST_TERMS} terms and factors. Use a function."
-            )
-        located = self.points.rows, self.points.cols
-        if self.on_sphere or other.on_sphere or np.array_equal(self.located[0], other.located[0]):
-            located = (other if other.on_sphere else self).located
-        precision = np.result_type(self.points.precision, other.points.precision)
-        points = attrs.evolve(self.points, precision=precision)
-        return _Origin(points, located, self.on_sphere or other.on_sphere, terms)
-
-
-class KernelMatrix(Matrix):
-    """A `Matrix` of a kernel. `2 * K`, `K1 + K2`, `K1 - K2` and `K1 * K2` work entry by entry.
-
-    They are kernels on the same points again, and compiled into one loop if their parts are.
-    """
-
-    _origin: _Origin
-    _entries: Compiled | None = None
-
-    @classmethod
-    def _of_blocks(cls, block: Any, origin: _Origin, **more: Any) -> "KernelMatrix":
-        rows, cols = origin.located
-        is_square = rows is cols or np.array_equal(rows, cols)
-        matrix = cls.from_function(
-            block,
-            (len(rows), len(cols)),
-            max_block=_BLOCK_ENTRIES,
-            points=rows,
-            col_points=None if is_square else cols,
-            **more,
-        )
-        matrix._origin = origin
-        return matrix
-
-    @classmethod
-    def _of_compiled(cls, entries: Compiled, origin: _Origin) -> "KernelMatrix":
-        is_own, (is_complex, is_symmetric) = (
-            entries.rows is entries.cols,
-            nature_of(entries.formula),
-        )
-        matrix = cls._of_blocks(
-            entries.block,
-            origin,
-            dtype=np.result_type(
-                origin.points.precision, np.complex64 if is_complex else np.float32
-            ),
-            diagonal=functools.partial(_compiled_diagonal, entries) if is_own else None,
-            blocks=entries.blocks,
-            product=entries.product,
-            compiled=True,
-            hermitian=is_own and is_symmetric and not is_complex,
-        )
-        matrix._entries = entries
-        return matrix
-
-    __array_ufunc__ = None  # so that a NumPy number leaves `number * K` to us
-
-    def __mul__(self, other: "float | KernelMatrix") -> "KernelMatrix":
-        if not isinstance(other, numbers.Real):
-            return self._combined(np.multiply, other)
-        factor, origin = float(_Settings(other, "euclidean", False, None).variance), self._origin
-        origin = origin.joined(attrs.evolve(origin, terms=1))
-        if self._entries is not None:
-            return self._of_compiled(self._entries.times(factor), origin)
-        return self._mapped(functools.partial(np.multiply, factor), [self], origin)
-
-    __rmul__ = __mul__
-
-    def __add__(self, other: "KernelMatrix") -> "KernelMatrix":
-        return self._combined(np.add, other)
-
-    def __sub__(self, other: "KernelMatrix") -> "KernelMatrix":
-        return self._combined(np.subtract, other)
-
-    def _combined(self, operation: np.ufunc, other: object) -> "KernelMatrix":
-        if not isinstance(other, KernelMatrix):
-            return NotImplemented  # type: ignore[no-any-return]
-        origin, ours, theirs = self._origin.joined(other._origin), self._entries, other._entries
-        if ours is None or theirs is None:
-            return self._mapped(operation, [self, other], origin)
-        diagonal = None
-        if ours.diagonal is not None or theirs.diagonal is not None:
-            diagonal = _real(operation(_compiled_diagonal(ours), _compiled_diagonal(theirs)))
-        return self._of_compiled(ours.combined(operation, theirs, diagonal), origin)
-
-    def _mapped(
-        self, operation: Any, parts: list["KernelMatrix"], origin: _Origin
-    ) -> "KernelMatrix":
-        is_hermitian = all(part.traits.hermitian for part in parts)
-        return self._of_blocks(
-            functools.partial(_of_parts, operation, parts, "block"),
-            origin,
-            dtype=np.result_type(*(part.dtype for part in parts)),
-            diagonal=functools.partial(_of_parts, operation, parts, "diagonal")
-            if is_hermitian
-            else None,
-            hermitian=is_hermitian,
-        )
-
-
-def _of_parts(operation: Any, parts: list[KernelMatrix], method: str, *arguments: Array) -> Array:
-    return np.asarray(operation(*(getattr(part, method)(*arguments) for part in parts)))
+# The names by which pickles know them.
+_Origin, _compiled_diagonal, _of_parts = Origin, _algebra._compiled_diagonal, _algebra._of_parts

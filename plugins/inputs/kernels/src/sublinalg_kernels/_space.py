@@ -9,12 +9,14 @@ import numpy as np
 
 from sublinalg import InputError, options
 from sublinalg.protocols import Array
+from sublinalg.storage import keep_old_fields
 from sublinalg.tasks import Argument
 
 _EARTH_RADIUS = 6371.0088  # km; the mean one
 _DAY = np.timedelta64(1, "D")
 
 
+@keep_old_fields()
 @attrs.frozen(kw_only=True, eq=False)
 class Points:
     """Checked (count, dimension) copies in float64. `cols` is `rows` if x meets itself."""
@@ -24,12 +26,14 @@ class Points:
     precision: np.dtype[Any]
     time_unit: str | None
     """That of dates, which are counted in days."""
+    epoch: Any = None
+    """The date that they are counted from."""
 
     @staticmethod
     def of(x: Any, y: Any) -> "Points":
         named = {"x": x} if y is None else {"x": x, "y": y}
         given = [_array(one, name) for name, one in named.items()]
-        unit = None
+        unit = epoch = None
         if any(one.dtype.kind in "mM" for one in given):
             if len({one.dtype.kind for one in given}) > 1:
                 raise InputError("Only one of x and y holds times. Give both alike.")
@@ -38,7 +42,8 @@ class Points:
                 one.astype(np.result_type(one, np.zeros((), f"{one.dtype.kind}8[D]")))
                 for one in given
             ]
-            given = [(one - exact[0].flat[0]) / _DAY for one in exact]
+            epoch = exact[0].flat[0]
+            given = [(one - epoch) / _DAY for one in exact]
         checked = list(map(_checked, given, named.values(), named))
         rows, cols = checked[0], checked[-1]
         if rows.shape[1] != cols.shape[1]:
@@ -48,7 +53,29 @@ class Points:
             )
         single = all(one.dtype.kind in "fc" and np.finfo(one.dtype).bits <= 32 for one in given)
         precision = np.dtype(np.float32 if single else np.float64)
-        return Points(rows=rows, cols=cols, precision=precision, time_unit=unit)
+        return Points(rows=rows, cols=cols, precision=precision, time_unit=unit, epoch=epoch)
+
+    def toward(self, targets: Any) -> "Points":
+        """With other points for the rows."""
+        given, width = _array(targets, "targets"), self.cols.shape[1]
+        if (given.dtype.kind in "mM") != (self.time_unit is not None):
+            raise InputError("Only one of the points and the targets holds times. Give both alike.")
+        days = given if self.time_unit is None else (given - self.epoch) / _DAY
+        if (rows := _checked(days, targets, "targets")).shape[1] != width:
+            raise InputError(
+                f"targets has shape {given.shape}. Give a row of {width} coordinates for each."
+            )
+        return attrs.evolve(self, rows=rows)
+
+    def normals(self, values: Any) -> Array:
+        normals = _checked(_array(values, "normals"), values, "normals")
+        if normals.shape != self.cols.shape:
+            count, width = self.cols.shape
+            raise InputError(
+                f"normals has shape {np.shape(values)}. Give a row of {width} coordinates for "
+                f"each of the {count} points of the columns."
+            )
+        return normals
 
     def are(self, other: "Points") -> bool:
         pairs = (self.rows, other.rows), (self.cols, other.cols)
@@ -165,6 +192,22 @@ class Space:
         if not (np.isfinite(rows).all() and np.isfinite(cols).all()):
             raise InputError("The points overflow when divided by length_scale. Scale them down.")
         return rows, rows if self.cols is self.rows else cols, 1 / fractions
+
+
+def velocities(points: Array, directions: Array, metric: str, periods: Array | None) -> Array:
+    """Those of the coordinates of a `Space`, as these points move in these directions."""
+    if metric == "haversine":
+        up, around = np.radians(points).T
+        north = [-np.sin(up) * np.cos(around), -np.sin(up) * np.sin(around), np.cos(up)]
+        east = [-np.cos(up) * np.sin(around), np.cos(up) * np.cos(around), 0 * up]
+        return np.asarray(np.radians(north * directions[:, 0] + east * directions[:, 1]).T)
+    if periods is None:
+        return directions
+    periods, width = np.broadcast_to(periods, points.shape[1]), points.shape[1]
+    periodic, mapped, moved = np.isfinite(periods), _on_circles(points, periods), directions.copy()
+    rates = directions[:, periodic] * (2 * math.pi / periods[periodic])
+    moved[:, periodic] = -mapped[:, width:] * rates
+    return np.hstack([moved, mapped[:, :width][:, periodic] * rates])
 
 
 def _on_sphere(degrees: Array) -> Array:
