@@ -5,7 +5,7 @@ MANIFESTS := pyproject.toml hatch_build.py core/pyproject.toml $(wildcard plugin
 PACKAGES := $(wildcard core/src/sublinalg plugins/*/*/src/sublinalg_*)
 BENCHMARKS := leading pca in_memory scaling photographs multipliers superfast least_squares regression \
 	hierarchical multipole processes files tables matrix_market cluster tolerance spectra \
-	close_calls costly kernel_methods inverse_problems
+	close_calls integral_equations costly kernel_methods inverse_problems fixed_effects
 
 # Modules are compiled when first imported, and hundreds of processes import them.
 unexport PYTHONDONTWRITEBYTECODE

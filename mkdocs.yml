@@ -51,6 +51,8 @@ nav:
       - examples/deblurring.md
       - examples/co2.md
       - examples/terrain.md
+      - examples/scattering.md
+      - examples/reduction.md
       - examples/shapes.md
       - examples/multipliers.md
   - Tasks:

@@ -49,8 +49,11 @@ class OperatorResult(Result, _Operator):
         return self.block(slice(None), slice(None))
 
     def __matmul__(self, x: Any) -> Any:
-        require_operand_labels(self._axes[1], x)
+        self._require_col_labels(x)
         return super().__matmul__(x)
+
+    def _require_col_labels(self, x: Any) -> None:
+        require_operand_labels(self._axes[1], x)
 
     def _require_row_labels(self, b: Any) -> None:
         require_operand_labels(self._axes[0], b)

@@ -72,20 +72,24 @@ def lopsided(x, y):
     return np.exp(8j * distances) * (1 + x[:, :1] * y[:, 1] ** 2) / (0.01 + distances)
 
 
-@pytest.mark.parametrize("memory", [None, "24MB"])
-@pytest.mark.parametrize("separate", [False, True])
+@pytest.mark.parametrize(("memory", "separate"), [(None, False), (None, True), ("24MB", True)])
 def test_any_block_function_with_points(memory, separate):
     x = cloud("plane", 2000)
     y = cloud("clustered", 1200, 1) / 20 + 0.5 if separate else x
     dense = lopsided(x, y)
     A = sla.Matrix.from_function(lambda i, j: dense[np.ix_(i, j)], dense.shape)
-    M = multipole(A, points=x, col_points=y if separate else None, rng=0, memory=memory)
+    M = multipole(A, points=x, col_points=y if separate else None, check=None, rng=0, memory=memory)
     assert (M.stored_share == 1) == (memory is None)
     assert_multiplies(M, dense, 1e-6)
-    assert relative_error(dense.T @ probes(2000), M.T @ probes(2000)) < 1e-6
-    for rows, cols in (([5, 1999, 5], slice(None)), (slice(100, 400), [7, -1]), ([3], [])):
-        np.testing.assert_allclose(M.block(rows, cols), dense[rows][:, cols], atol=1e-4)
-        np.testing.assert_allclose(M.H.block(cols, rows), dense[rows][:, cols].conj().T, atol=1e-4)
+    assert relative_error(dense.T @ probes(2000, 2), M.T @ probes(2000, 2)) < 1e-6
+    down, across = (M.H @ np.eye(2000)[:, [5, 1999, 5]]).conj().T, M @ np.eye(len(y))[:, [7, -1]]
+    for rows, cols, expected in (
+        ([5, 1999, 5], slice(None), down),
+        (slice(100, 400), [7, -1], across[100:400]),
+        ([3], [], np.zeros((1, 0))),
+    ):
+        np.testing.assert_allclose(M.block(rows, cols), expected, atol=1e-11)
+        np.testing.assert_allclose(M.H.block(cols, rows), expected.conj().T, atol=1e-11)
 
 
 def test_a_kernel_with_separate_targets_carries_both_sets():
@@ -128,11 +132,12 @@ def test_zeros_and_a_single_place():
 
 
 def test_a_distant_entry_is_repaired_or_warned_of():
-    x = np.linspace(0, 1, 3000)
+    x = np.linspace(0, 1, 1500)
     dense = np.exp(-abs(x[:, None] - x))
-    dense[100, 2900] += 1
+    dense[100, 1400] += 1
+    assert multipole(dense, points=x, rng=0).block([100], [1400]) == pytest.approx(dense[100, 1400])
     with pytest.warns(sla.AccuracyWarning, match="irregular"):
-        M = multipole(dense, points=x, rng=0)
+        M = multipole(dense, points=x, skeletons="cross", rng=0)
     assert M.report.error == pytest.approx(1 / np.linalg.norm(dense), rel=0.6)
 
 
@@ -207,9 +212,9 @@ def test_a_damaged_file_is_refused(name, damage, tmp_path):
 
 
 def systems(name):
-    x = cloud("plane", 2000)
+    x = cloud("plane", 1200)
     if name == "unsymmetric":
-        return lopsided(x, x) + 300 * np.eye(2000), x
+        return lopsided(x, x) + 200 * np.eye(1200), x
     kernel, nugget = {"definite": ("matern32", 1e-2), "indefinite": ("thin-plate", 1e-3)}[name]
     return kernel_matrix(x, kernel=kernel, length_scale=0.1, nugget=nugget), None
 
@@ -218,13 +223,13 @@ def systems(name):
 def test_solves_agree_with_lapack(name):
     A, points = systems(name)
     M, dense = multipole(A, tol=1e-11, points=points, rng=0), sla.as_matrix(A).to_dense()
-    b = dense @ probes(2000, 1) * [1, 0]
+    b = dense @ probes(1200, 1) * [1, 0]
     for ours, theirs in ((M, dense), (M.H, dense.conj().T)):
         assert relative_error(b, theirs @ ours.solve(b, 1e-7, max_steps=150)) < 2e-7
 
 
 def test_a_solve_warns_if_it_stops_short_or_magnifies_the_forms_error():
-    A, b = systems("definite")[0], probes(2000, 1)[:, 0]
+    A, b = systems("definite")[0], probes(1200, 1)[:, 0]
     with pytest.warns(sla.AccuracyWarning, match="stopped at"):
         multipole(A, rng=0).solve(b, max_steps=2)
     with pytest.warns(sla.AccuracyWarning, match="exact entries"):

@@ -29,6 +29,10 @@ class Basis:
     weights: Array
     """All nodes' matrices, flattened."""
 
+    @staticmethod
+    def without_skeletons(order: Array) -> "Basis":
+        return Basis(len(order), order, np.zeros((0, 2), np.intp), order[:0], np.zeros(0))
+
     @functools.cached_property
     def _nodes(self) -> list[tuple[slice, Array, Array]]:
         counts, ranks = self.shapes.T

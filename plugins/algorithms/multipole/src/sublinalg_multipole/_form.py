@@ -6,6 +6,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+import scipy.sparse
 
 from sublinalg import InputError, Matrix, hooks
 from sublinalg.protocols import Array
@@ -43,6 +44,8 @@ class Form:
     """The blocks of C, between slots of `rows` and of `cols`."""
     stored: Array
     """The entries of the first bands, flattened. A band is a run of blocks in the same rows."""
+    correction: Any = None
+    """A sparse matrix that is added. The blocks are those of the matrix without it."""
 
     @property
     def mirrored(self) -> bool:
@@ -83,6 +86,23 @@ class Form:
         self, matrix: Matrix | None, x: Array, adjoint: bool, wanted: Array | None = None
     ) -> Array:
         """Of the blocks that are `wanted` at least. `x` is in double precision."""
+        if self.correction is not None:
+            added = (self.correction.T @ x.conj()).conj() if adjoint else self.correction @ x
+            smooth = matrix and matrix.split_sparse()[0]
+            return np.asarray(self._blocks_times(smooth, x, adjoint, wanted) + added)
+        return self._blocks_times(matrix, x, adjoint, wanted)
+
+    def for_another(self) -> "Form":
+        """The same skeletons and blocks, for a matrix that is like this one but not Hermitian."""
+        spans = self.spans
+        if self.mirrored:
+            mirrors = spans[spans[:, 0] != spans[:, 2]][:, [2, 3, 0, 1]]
+            spans = arranged(np.vstack([spans, mirrors]), mirrored=False)
+        return Form(self.rows, attrs.evolve(self.cols), spans, self.stored[:0])
+
+    def _blocks_times(
+        self, matrix: Matrix | None, x: Array, adjoint: bool, wanted: Array | None
+    ) -> Array:
         adjoint = adjoint and not self.mirrored
         outer, inner = (self.cols, self.rows) if adjoint else (self.rows, self.cols)
         slots, (firsts, ends) = inner.gathered(x), self.bands
@@ -140,13 +160,19 @@ class Form:
 
     def to_saved(self) -> dict[str, Array]:
         arrays = {"spans": self.spans, "stored": self.stored} | self.rows.to_saved("row")
+        if (own := self.correction) is not None:
+            arrays |= {"correction": (own := own.tocoo()).data, "places": np.array(own.coords)}
         return arrays if self.mirrored else arrays | self.cols.to_saved("col")
 
     @staticmethod
     def from_saved(shape: tuple[int, int], arrays: Mapping[str, Array]) -> "Form":
         rows = Basis.from_saved("row", shape[0], arrays)
         cols = Basis.from_saved("col", shape[1], arrays) if "col_lines" in arrays else rows
-        form = Form(rows, cols, arrays["spans"], arrays["stored"])
+        correction = None
+        if "correction" in arrays:  # SciPy refuses places outside the shape
+            values = arrays["correction"].astype(arrays["stored"].dtype, casting="same_kind")
+            correction = scipy.sparse.csr_array((values, tuple(arrays["places"])), shape)
+        form = Form(rows, cols, arrays["spans"], arrays["stored"], correction)
         starts, stops = form.spans[:, ::2], form.spans[:, 1::2]
         is_sound = (
             (cols.size, form.spans.shape[1:], form.spans.dtype.kind) == (shape[1], (4,), "i")

@@ -17,6 +17,7 @@ _COLUMNS_A_RANK, _SPARE_COLUMNS, _FRESH_COLUMNS = 3.5, 30, 60  # so that a fit s
 _FITTED, _ACCEPTED = 0.55, 1.5  # of a box's error: on its own sample, and on a fresh one
 _POOL_A_RANK = 30  # far columns to draw from: several times what a fit and its test take
 _FIRST_GUESS, _LEAST_GUESS = 150, 40  # of a rank, for the size of a pool
+_PROBED_ROWS = 3  # the ends of a box and its middle, which may lie on different edges
 _ATTEMPTS = 4  # each with a larger sample; then the box is kept whole
 _MOST_CANDIDATES = 3000  # beyond that, choosing would take longer than it could save
 _SAVING = 0.9  # the share of the candidates above which all are kept
@@ -43,7 +44,10 @@ class _Skeleton:
 
 
 class Nesting:
-    """One side's basis. `read(own, others)` gives the block with its own indices as the rows."""
+    """One side's basis. `read(own, others)` gives the block with its own indices as the rows.
+
+    Or it gives several such blocks side by side, of matrices that are to share the basis.
+    """
 
     def __init__(
         self,
@@ -58,8 +62,8 @@ class Nesting:
         self._indices, self._end = [self._tree.order], len(self._tree.order)
         self._nodes: list[tuple[Array, Array]] = []
         self._recent = 0  # the rank of the latest box, as a guess at the next one's
-        self.spans = np.zeros((len(self._tree.start), 2), np.intp)
-        """The slots of each node's skeleton."""
+        self.spans = np.full((len(self._tree.start), 2), -1, np.intp)
+        """The slots of each node's skeleton, if it has one."""
 
     def basis(self, nodes: Array, partners: Array) -> Basis:
         """`partners` are far from `nodes`, and so from all below those."""
@@ -115,7 +119,10 @@ class Nesting:
     def _descend(self, node: int, pool: Pool) -> list[tuple[int, Pool | FarField | None]]:
         tree, far = self._tree, None
         if len(pool.places):
-            far = FarField(pool, self._other, tree.low[node], tree.high[node])
+            own = np.linspace(tree.start[node], tree.stop[node] - 1, _PROBED_ROWS).astype(np.intp)
+            probed = self._read(tree.order[own], self._other.order[pool.places])
+            sizes = np.abs(probed).reshape(-1, len(pool.places)).max(axis=0)
+            far = FarField(pool, self._other, tree.low[node], tree.high[node], sizes.astype(float))
         if not (first := int(tree.child[node])):
             return [(node, far)]
         thinned = pool if far is None else far.draw(self._pool_size // 2, self._rng)
@@ -157,7 +164,7 @@ class Nesting:
             pool = far.draw(int(count * effort), self._rng)
             block = self._read(indices, self._other.order[pool.places])
             block = block.astype(np.result_type(block, float), copy=False)
-            block *= np.sqrt(pool.counts)
+            block *= np.tile(np.sqrt(pool.counts), block.shape[1] // len(pool.counts))
             block *= reach[:, None]
             return block, pool is far.pool
 

@@ -13,6 +13,8 @@ import numpy as np
 from sublinalg import AccuracyWarning, InputError, Matrix, Report, as_matrix, linalg, options
 from sublinalg.protocols import Array
 from sublinalg.results import OperatorResult
+from sublinalg.storage import keep_old_fields
+from sublinalg_multipole._evaluation import Evaluation
 from sublinalg_multipole._form import Form, areas
 from sublinalg_multipole._rows_check import SampledRows, rows_times, some_rows
 from sublinalg_multipole._solve import preconditioner, solved
@@ -20,10 +22,12 @@ from sublinalg_vecchia import InverseFactors
 
 _VECTORS = 16  # at a time, at most
 _WORK_BYTES, _WORK_ARRAYS = 2**28, 8  # by default; and the arrays of slots that a product holds
+_DEFAULT_TOL = 1e-6  # as for `multipole`, where a report has none
 _PIXELS = 600  # about the side of a plot
 _NOTABLE = 1e-3  # a true residual that is worth a warning at any tolerance
 
 
+@keep_old_fields()
 @attrs.frozen(kw_only=True, eq=False)
 class Layout:
     """What the form does not need, but a solve and a plot do."""
@@ -36,6 +40,8 @@ class Layout:
     """An estimate of the Frobenius norm."""
     work: int = _WORK_BYTES
     """The bytes that a product may take."""
+    skeletons: Array | None = None
+    """For each box of the columns, the slots of its skeleton; -1 if it has none."""
 
 
 @attrs.frozen
@@ -52,13 +58,15 @@ class Multipole(OperatorResult):
     """
 
     kind: ClassVar[str] = "multipole"
+    keeps_sparse_terms: ClassVar[bool] = True
+    """Those of a sum, exactly, so that a check need not look for them."""
 
     def __init__(self, _form: Form, _layout: Layout, _matrix: Matrix | None) -> None:
         self._form, self._layout, self._matrix = _form, _layout, _matrix
         self._report, self._is_adjoint = Report(), False
         self._start(_form.stored.dtype, (_form.rows.size, _form.cols.size))
 
-    _DERIVED = ("_inverse",)
+    _DERIVED = ("_inverse", "_evaluation")
 
     @property
     def rank(self) -> int:
@@ -85,7 +93,8 @@ class Multipole(OperatorResult):
         """The same result, computing from `A`: the matrix that it was made from. That is tested."""
         matrix, result = as_matrix(A), copy.copy(self)
         plain = result.H if self._is_adjoint else result
-        if matrix.shape != plain.shape or (self._form.mirrored and not matrix.traits.hermitian):
+        is_hermitian = matrix.split_sparse()[0].traits.hermitian
+        if matrix.shape != plain.shape or (self._form.mirrored and not is_hermitian):
             raise InputError(f"This was not made from {matrix!r}. Give the same matrix.")
         result._matrix = plain._matrix = matrix
         error = SampledRows().estimate(matrix, plain, np.random.default_rng(0)).error
@@ -114,6 +123,48 @@ class Multipole(OperatorResult):
             wanted = self._form.touching(*(down, chosen)[:: -1 if self._is_adjoint else 1])
             out[:, some] = self._form.product(self._matrix, units, self._is_adjoint, wanted)[down]
         return out
+
+    def evaluate(
+        self, charges: Any, targets: Any = None, gradient: bool = False, *, tol: float | None = None
+    ) -> Any:
+        """The potential of these charges at the rows' points or at `targets`; and its gradient.
+
+        The sources act through the skeletons that they have, so m targets take O(m log n) work.
+        Values and gradients are each checked against direct sums at some hundreds of targets.
+        Where the skeletons do not serve, it takes smaller boxes, sums directly, or chooses others,
+        whichever is the least work.
+
+        Args:
+            charges: A vector with a number for each column, or several side by side.
+            targets: Points like the kernel's own, anywhere. They get no nugget or sparse term.
+            gradient: Whether to return the pair of values and gradients. Those have an axis of
+                coordinates after that of the targets. A point's own term has no gradient.
+            tol: The relative error of these values, and of these gradients. By default the form's.
+
+        Raises:
+            InputError: Targets need a `kernel_matrix`, and gradients one that is compiled.
+
+        Warns:
+            AccuracyWarning: `tol` was missed.
+        """
+        tol = self.report.tol or _DEFAULT_TOL if tol is None else tol
+        _Goal(tol, 1)
+        if self._is_adjoint:
+            raise InputError("An adjoint has no kernel to evaluate. Use the result itself.")
+        if self._matrix is None:
+            raise InputError("A file holds no kernel. Give the matrix again with attach(A).")
+        self._require_col_labels(charges)
+        x = self._operand(np.asarray(charges), self.shape[1])
+        found = self._evaluation.at(x, targets, tol, gradient=bool(gradient))
+        found = found.astype(np.result_type(np.asarray(charges), self.dtype), copy=False)
+        found = found[..., 0] if np.ndim(charges) == 1 else found
+        return (found[0], found[1:].swapaxes(0, 1)) if gradient else found[0]
+
+    @functools.cached_property
+    def _evaluation(self) -> Evaluation:
+        assert self._matrix is not None
+        own = self.report.tol or _DEFAULT_TOL
+        return Evaluation(self._matrix, self._form, self._layout.skeletons, own)
 
     def solve(self, b: Any, tol: float = 1e-8, *, max_steps: int = 500) -> Array:
         """The x with `norm(M x - b) <= tol norm(b)`, for a vector or for each column.
@@ -210,7 +261,10 @@ class Multipole(OperatorResult):
             "adjoint": self._is_adjoint,
             "norm": layout.norm,
         }
-        return header, form.to_saved() | {"points": layout.points, "partition": layout.partition}
+        arrays = form.to_saved() | {"points": layout.points, "partition": layout.partition}
+        return header, arrays | (
+            {} if layout.skeletons is None else {"skeletons": layout.skeletons}
+        )
 
     @classmethod
     def from_saved(
@@ -221,8 +275,15 @@ class Multipole(OperatorResult):
         partition = arrays["partition"].astype(np.intp, casting="same_kind")
         if points.ndim != 2 or len(points) not in (0, m) or partition.shape[1:] != (5,):
             raise ValueError("its points or its partition do not suit it")
-        layout = Layout(points=points, partition=partition, norm=float(header["norm"]))
-        result = cls(Form.from_saved((m, n), arrays), layout, None)
+        form, skeletons = Form.from_saved((m, n), arrays), arrays.get("skeletons")
+        if skeletons is not None and not (
+            (skeletons.shape[1:], skeletons.dtype.kind) == ((2,), "i")
+            and (np.diff(skeletons, prepend=-1, append=len(form.cols.indices)) >= 0).all()
+        ):
+            raise ValueError("its boxes do not suit its skeletons")
+        norm = float(header["norm"])
+        layout = Layout(points=points, partition=partition, norm=norm, skeletons=skeletons)
+        result = cls(form, layout, None)
         return (result.H if header["adjoint"] else result).with_report(report)
 
     def _adjoint(self) -> "Multipole":

@@ -1,5 +1,7 @@
 """Boxes of points, and the pairs of boxes that make up a matrix."""
 
+import functools
+
 import attrs
 import numpy as np
 
@@ -7,7 +9,7 @@ from sublinalg.points import NeighbourSearch
 from sublinalg.protocols import Array
 
 _MOST_AXES = 6  # in more dimensions no two boxes are far apart anyway
-_SEPARATION = 0.5  # of a box's diameter; cubes with one between them are 0.58 apart
+SEPARATION = 0.5  # of a box's diameter; cubes with one between them are 0.58 apart
 
 
 @attrs.frozen(eq=False)
@@ -23,9 +25,19 @@ class Tree:
     """The first of its two, which are numbered in a row; 0 for a leaf."""
     low: Array
     high: Array
-    isolation: Array
-    """For each point, a measure of the room around it; and the running sum of those."""
-    isolation_sums: Array
+
+    @functools.cached_property
+    def isolation(self) -> Array:
+        """For each point, a measure of the room around it."""
+        return _isolation(self.points)
+
+    @functools.cached_property
+    def isolation_sums(self) -> Array:
+        return np.append(0, np.cumsum(self.isolation))
+
+    @property
+    def spans(self) -> Array:
+        return np.column_stack([self.start, self.stop])
 
     @property
     def diameter(self) -> Array:
@@ -57,8 +69,7 @@ def tree_of(points: Array, leaf: int) -> Tree:
             middle = stop - int(upper or (stop - start) // 2)  # they may all coincide
             runs += [(start, middle), (middle, stop)]
     starts, stops = np.array(runs).T
-    boxes, isolation = (np.array(children), np.array(lows), np.array(highs)), _isolation(axes.T)
-    return Tree(order, axes.T, starts, stops, *boxes, isolation, np.append(0, np.cumsum(isolation)))
+    return Tree(order, axes.T, starts, stops, np.array(children), np.array(lows), np.array(highs))
 
 
 def _isolation(points: Array) -> Array:
@@ -79,15 +90,19 @@ class Pairs:
     """Whether each has the other far away, and meets it by its skeleton. If not, it is a leaf."""
 
 
-def pairs_of(rows: Tree, cols: Tree, *, upper: bool) -> Pairs:
-    """The largest boxes that are apart. With `upper`, only one of a pair and its mirror."""
+def pairs_of(rows: Tree, cols: Tree, *, upper: bool, gaps: Array | None = None) -> Pairs:
+    """The largest boxes that are apart. With `upper`, only one of a pair and its mirror.
+
+    `gaps` may say how far each box of the columns must be from another.
+    """
+    gaps = SEPARATION * cols.diameter if gaps is None else gaps
     diameters, found = (rows.diameter, cols.diameter), []
     a = b = np.zeros(1, np.intp)
     while len(a):
         apart = np.maximum(rows.low[a] - cols.high[b], cols.low[b] - rows.high[a])
         gap = np.linalg.norm(np.maximum(apart, 0), axis=1)
         sizes = np.array([diameters[0][a], diameters[1][b]])
-        are_far = (gap > 0) & (gap >= _SEPARATION * sizes)
+        are_far = (gap > 0) & (gap >= np.array([SEPARATION * sizes[0], gaps[b]]))
         first = np.array([rows.child[a], cols.child[b]])
         must_split = ~are_far & (first > 0)
         done = ~must_split.any(axis=0)
