@@ -125,3 +125,14 @@ def test_bad_options():
         run(hilbert(), "two-sided-sketch", rank=3, left_oversampling=1)
     with pytest.raises(sla.InputError, match="both sides"):
         run(hilbert(), "two-sided-sketch", rank=3, hermitian=True, left="gaussian")
+
+
+@pytest.mark.parametrize("family", ["gaussian", "fourier", "srft"])
+@pytest.mark.parametrize(
+    ("name", "key"), [("two-sided-sketch", "right"), ("range-finder", "multiplier")]
+)
+def test_a_real_matrix_gets_the_same_width_from_every_multiplier(family, name, key):
+    A = np.random.default_rng(0).standard_normal((1001, 301))
+    algorithm = {"name": name, key: family, "oversampling": 0, "truncate": False}
+    found = sla.approximate(A, rank=8, algorithm=algorithm, rng=0)
+    assert (found.rank, found.dtype) == (8, A.dtype)

@@ -249,6 +249,21 @@ def test_options_that_follow_the_seed_or_the_rank():
     assert found == [[5, 7, 5], [12, 12, 12], [3, 3, 3]]
 
 
+def test_a_sweep_gives_a_cell_for_each_value():
+    widths = {"name": "range-finder", "truncate": False, "oversampling": {"sweep": [0, 3]}}
+    families = {"sweep": ["gaussian", {"name": "fourier", "depth": 2}]}
+    stacks = {"all": {"algorithm": {"multiplier": families}}, "cross": {"algorithm": "cross"}}
+    A = np.random.default_rng(0).standard_normal((60, 40))
+    study = Study(inputs={"A": A}, stacks=stacks, ranks=[4], seeds=1, algorithm=widths)
+    assert {cell.stack: cell.rank_found.median for cell in study.run().cells} == {
+        "all (oversampling=0, multiplier=gaussian)": 4,
+        "all (oversampling=0, multiplier=fourier depth=2)": 4,
+        "all (oversampling=3, multiplier=gaussian)": 7,
+        "all (oversampling=3, multiplier=fourier depth=2)": 7,
+        "cross": 4,
+    }
+
+
 def test_a_failing_cell_is_recorded_and_the_rest_go_on(register, run):
     register("multipliers", "moody", Moody)
     Path("study.toml").write_text(FILE.replace('"hadamard"', '{ name = "moody", width = 5 }'))
@@ -305,6 +320,9 @@ def test_an_unruly_component_spoils_nothing(register, run):
         ("seeds = 3", "tol = 2", "tol: tol must be"),
         ("oversampling", "oversample", "algorithm.oversample: The algorithm 'range-finder' has no"),
         ("= 2 }", "= { by_seed = [2, -1] } }", "algorithm.oversampling: Bad options"),
+        ("= 2 }", "= { sweep = [2, -1] } }", "algorithm.oversampling: Bad options"),
+        ("= 2 }", "= { sweep = 2 } }", "algorithm.oversampling: Write { sweep"),
+        ("= 2 }", "= { sweep = [2, 2] } }", "stacks.sketch: A sweep has a value twice"),
         ("= 2 }", "= { by_seed = [] } }", "algorithm.oversampling: Write { by_seed"),
         ("= 2 }", "= { times_rank = nan } }", "algorithm.oversampling: Write { times_rank"),
         ('"hadamard"', '"hadamad"', "stacks.sketch.algorithm.multiplier: Unknown multiplier"),

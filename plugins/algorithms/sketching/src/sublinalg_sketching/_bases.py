@@ -8,10 +8,14 @@ from sublinalg.protocols import Array
 
 
 def in_field_of(matrix: Matrix, sketch: Array) -> Array:
-    """`sketch`, or for a real matrix under a complex multiplier, its real and imaginary parts."""
+    """`sketch`; or for a real matrix under a complex H, the sketch by Re H + Im H.
+
+    That turns a Fourier transform into Hartley's. The two parts side by side would be twice as wide
+    as a real multiplier's sketch, and so would win any comparison.
+    """
     if matrix.dtype.kind == "c" or sketch.dtype.kind != "c":
         return sketch
-    return np.stack([sketch.real, sketch.imag], axis=2).reshape(len(sketch), -1)
+    return np.asarray(sketch.real + sketch.imag)
 
 
 def numerical_rank(sizes: Array, scale: float = 0.0) -> int:

@@ -1,12 +1,15 @@
 """What a study consists of once it has been read: problems, methods and the cells they span."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import attrs
 
 import sublinalg as sla
+
+MOST_TRIALS = 10**6  # all are listed in memory before the first runs
 
 
 @attrs.frozen
@@ -75,3 +78,31 @@ def filled(value: Any, rank: int | None, seed: int) -> Any:
     if "times_rank" in value:
         return round(value["times_rank"] * rank)
     return {key: filled(item, rank, seed) for key, item in value.items()}
+
+
+def swept(value: Any, name: str = "") -> Iterator[tuple[list[str], Any]]:
+    """`value` for each combination of its `{sweep = [...]}`, with those choices in words."""
+    if isinstance(value, Mapping) and "sweep" in value:
+        for one in value["sweep"]:
+            yield from (([f"{name}={_in_words(own)}"], own) for _, own in swept(one, name))
+    elif isinstance(value, Mapping | list | tuple):
+        is_table = isinstance(value, Mapping)
+        named = list(value.items()) if isinstance(value, Mapping) else [(name, x) for x in value]
+        for parts in itertools.product(
+            *(itertools.islice(swept(x, key), MOST_TRIALS + 1) for key, x in named)
+        ):
+            items = [own for _, own in parts]
+            yield (
+                [choice for choices, _ in parts for choice in choices],
+                dict(zip(value, items, strict=True)) if is_table else items,
+            )
+    else:
+        yield [], value
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return " ".join(
+            str(x) if key == "name" else f"{key}={_in_words(x)}" for key, x in value.items()
+        )
+    return str(value)

@@ -1,23 +1,24 @@
 """From the table of a study file to its cells, refusing any fault with the path to its key."""
 
 import difflib
+import itertools
 import json
 import numbers
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import attrs
 import numpy as np
 
 import sublinalg as sla
-from sublinalg_studies._grid import Cell, File, Problem, column_names, filled
+from sublinalg_studies._grid import MOST_TRIALS, Cell, File, Problem, column_names, filled, swept
 from sublinalg_studies._tasks import data_keys, known_keys, measures, variable_of
 from sublinalg_studies._truth import require_estimator
 
 _FORMAT_VERSION = 1
-_MOST_TRIALS = 10**6  # all are listed in memory before the first runs
 _MOST_LEVELS = 32  # of nesting; well within Python's recursion limit
 _DEFAULT_SEEDS = 5  # the fewest that show a spread
 _DTYPES = ("float32", "float64", "complex64", "complex128")
@@ -56,8 +57,8 @@ def _is_whole(value: Any, least: int) -> bool:
 def _integers(values: object, least: int, where: _Keys) -> tuple[int, ...]:
     if isinstance(values, np.ndarray):
         values = values.tolist()
-    if not isinstance(values, list | tuple | range) or not values or values[_MOST_TRIALS:]:
-        raise _fault(where, f"Give a list of 1 to {_MOST_TRIALS:,} integers, such as [10, 20].")
+    if not isinstance(values, list | tuple | range) or not values or values[MOST_TRIALS:]:
+        raise _fault(where, f"Give a list of 1 to {MOST_TRIALS:,} integers, such as [10, 20].")
     for index, value in enumerate(values):
         if not _is_whole(value, least):
             raise _fault((*where, index), f"Give an integer >= {least}, not {value!r}.")
@@ -69,8 +70,8 @@ def _integers(values: object, least: int, where: _Keys) -> tuple[int, ...]:
 def _seeds(value: Any) -> tuple[int, ...]:
     if isinstance(value, list | tuple | range | np.ndarray):
         return _integers(value, 0, ("seeds",))
-    if not _is_whole(value, 1) or value > _MOST_TRIALS:
-        wanted = f"a count from 1 to {_MOST_TRIALS:,} or a list of seeds"
+    if not _is_whole(value, 1) or value > MOST_TRIALS:
+        wanted = f"a count from 1 to {MOST_TRIALS:,} or a list of seeds"
         raise _fault(("seeds",), f"Give {wanted}, not {value!r}.")
     return tuple(range(value))
 
@@ -79,11 +80,14 @@ def _variants(value: object, where: _Keys, ranked: bool) -> Iterator[int]:
     """Check the values that depend on the seed or the rank; yield each `by_seed`'s length."""
     if len(where) > _MOST_LEVELS:
         raise _fault(where[:3], f"Options nest more than {_MOST_LEVELS} levels deep. Flatten them.")
-    if isinstance(value, Mapping) and "by_seed" in value:
-        if len(value) > 1 or not isinstance(value["by_seed"], list | tuple) or not value["by_seed"]:
-            raise _fault(where, "Write { by_seed = [...] }, with a value or more and no other key.")
-        yield len(value["by_seed"])
-    elif isinstance(value, Mapping) and "times_rank" in value:
+    for kind in {"by_seed", "sweep"}.intersection(value if isinstance(value, Mapping) else ()):
+        own: Any = value
+        if len(own) > 1 or not isinstance(own[kind], list | tuple) or not own[kind]:
+            raise _fault(
+                where, f"Write {{ {kind} = [...] }}, with a value or more and no other key."
+            )
+        yield len(own[kind]) if kind == "by_seed" else 1
+    if isinstance(value, Mapping) and "times_rank" in value:
         factor = value["times_rank"]
         if len(value) > 1 or not isinstance(factor, numbers.Real) or not 0 <= float(factor) < 2**31:
             raise _fault(where, "Write { times_rank = c }, with a number c >= 0 and no other key.")
@@ -96,18 +100,20 @@ def _variants(value: object, where: _Keys, ranked: bool) -> Iterator[int]:
 
 def _merged(shared: object, own: object) -> Any:
     """`own`; or if it is a table that names no component, `shared` with those options changed."""
-    if not isinstance(own, Mapping) or own.keys() & {"name", "by_seed", "times_rank"}:
+    if not isinstance(own, Mapping) or own.keys() & {"name", "by_seed", "sweep", "times_rank"}:
         return own
     base = {"name": shared} if isinstance(shared, str) else shared
     if not isinstance(base, Mapping):
         return own
+    if isinstance(base.get("sweep"), list | tuple):
+        return {"sweep": [_merged(one, own) for one in base["sweep"]]}
     return {**base, **{key: _merged(base.get(key), value) for key, value in own.items()}}
 
 
 def _sets(table: object, path: str) -> bool:
     """Whether the key at `path` in a merged stack is `table`'s doing."""
     for key in path.partition("[")[0].split("."):
-        if not isinstance(table, Mapping) or table.keys() & {"name", "by_seed"}:
+        if not isinstance(table, Mapping) or table.keys() & {"name", "by_seed", "sweep"}:
             return True
         if key not in table:
             return False
@@ -187,11 +193,12 @@ class Reader:
                 raise _fault(("stacks", label), 'Give a table, such as { algorithm = "cross" }.')
             self._known(stack, of_stacks, ("stacks", label))
         self._checked: set[tuple[str, int | None, str]] = set()
+        self._used: set[str] = set()
         self.cells: list[Cell] = []
         inputs = _labelled(table.get("inputs"), "inputs", 'shaw = { name = "shaw", n = 500 }')
         for label, entry in inputs.items():
             self._add_input(label, entry)
-        if idle := self._stacks.keys() - {cell.label for cell in self.cells}:
+        if idle := self._stacks.keys() - self._used:
             raise _fault(("stacks", min(idle)), "No input lists this stack. List it, or drop it.")
 
     def _known(self, table: Mapping[str, Any], allowed: Collection[str], where: _Keys) -> None:
@@ -238,11 +245,11 @@ class Reader:
         given, place = setting("ranks", None)
         ranks = (None,) if given is None else _integers(given, 1, place)
         chosen = self._chosen(entry.get("stacks", list(self._stacks)), (*where, "stacks"))
-        if (len(self.cells) + len(ranks) * len(chosen)) * len(self.seeds) > _MOST_TRIALS:
-            raise _fault(where, f"The study has over {_MOST_TRIALS:,} trials. Split it.")
-        for rank in ranks:
-            for name in chosen:
-                self.cells.append(self._cell(problem, entry, name, rank, place))
+        if (len(self.cells) + len(ranks) * len(chosen)) * len(self.seeds) > MOST_TRIALS:
+            raise _fault(where, f"The study has over {MOST_TRIALS:,} trials. Split it.")
+        self._used.update(chosen)
+        for rank, name in itertools.product(ranks, chosen):
+            self.cells += list(self._cells(problem, entry, name, rank, place))
 
     def _chosen(self, labels: object, where: _Keys) -> list[str]:
         if not isinstance(labels, list | tuple) or not labels:
@@ -253,9 +260,10 @@ class Reader:
                 raise _fault((*where, index), f"Unknown stack {label!r}. {hint}")
         return list(dict.fromkeys(labels))
 
-    def _cell(
+    def _cells(
         self, problem: Problem, entry: Mapping[str, Any], label: str, rank: int | None, ranks: _Keys
-    ) -> Cell:
+    ) -> Iterator[Cell]:
+        """One for each combination of the values that the stack sweeps."""
         own = self._stacks[label]
         local = {"tol": entry["tol"]} if "tol" in entry else {}
         shared, where = self._shared | local, ("inputs", problem.label)
@@ -264,12 +272,40 @@ class Reader:
             *_variants(self._shared, (), rank is not None),
             *_variants(own, ("stacks", label), rank is not None),
         ]
-        settings = _merged({"task": "approximate", **shared}, own)
-        name = settings["task"]
+        room = MOST_TRIALS // len(self.seeds) - len(self.cells)
+        merged = _merged({"task": "approximate", **shared}, own)
+        variants = list(itertools.islice(swept(merged), room + 1))
+        if len(variants) > room:
+            raise _fault(("stacks", label), f"The study has over {MOST_TRIALS:,} trials. Split it.")
+        titles = [
+            f"{label} ({', '.join(choices)})" if choices else label for choices, _ in variants
+        ]
+        if len(set(titles)) < len(titles) or (set(titles) - {label}) & self._stacks.keys():
+            raise _fault(
+                ("stacks", label), "A sweep has a value twice, or a stack's label. Keep one."
+            )
 
         def place(path: str) -> _Keys:
             return ("stacks", label) if _sets(own, path) else where if path in local else ()
 
+        for title, (_, settings) in zip(titles, variants, strict=True):
+            cell = self._cell(problem, entry, title, rank, ranks, settings, place)
+            if (variant := (title, rank, repr(local))) not in self._checked:
+                self._checked.add(variant)
+                _require_sound(cell, max(lengths, default=1), place)
+            yield attrs.evolve(cell, settings={**settings, "target": entry.get("target")})
+
+    def _cell(
+        self,
+        problem: Problem,
+        entry: Mapping[str, Any],
+        label: str,
+        rank: int | None,
+        ranks: _Keys,
+        settings: dict[str, Any],
+        place: Callable[[str], _Keys],
+    ) -> Cell:
+        name, where = settings["task"], ("inputs", problem.label)
         try:
             task: Any = sla.registry.tasks.get(name)
         except sla.InputError as error:
@@ -285,14 +321,6 @@ class Reader:
         if rank is not None and "rank" not in task.arguments:
             raise _fault(ranks, f"{name} takes no rank. Leave it out.")
         require_estimator(measure)
-        if (variant := (label, rank, repr(local))) not in self._checked:
-            self._checked.add(variant)
-            try:
-                for seed in range(max(lengths, default=1)):
-                    sla.Stack(**filled(settings, rank, seed), rank=rank)
-            except sla.InputError as error:
-                outer = place(str(error).partition(": ")[0])
-                raise sla.InputError(f"{_spell(outer)}.{error}".removeprefix(".")) from error
         takes = {
             *task.arguments,
             *map(variable_of, data_keys(task)),
@@ -302,10 +330,18 @@ class Reader:
         }
         for key in (entry.keys() - takes) & set(self._of_inputs):
             raise _fault((*where, key), f"The task {name} takes no {key}. Leave it out.")
-        settings["target"] = entry.get("target")
         return Cell(
             problem=problem, label=label, rank=rank, measure=measure, dtype=dtype, settings=settings
         )
+
+
+def _require_sound(cell: Cell, seeds: int, place: Callable[[str], _Keys]) -> None:
+    try:
+        for seed in range(seeds):
+            sla.Stack(**filled(cell.settings, cell.rank, seed), rank=cell.rank)
+    except sla.InputError as error:
+        outer = place(str(error).partition(": ")[0])
+        raise sla.InputError(f"{_spell(outer)}.{error}".removeprefix(".")) from error
 
 
 def _target(target: Any, problem: Problem, where: _Keys) -> int:
