@@ -8,7 +8,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as k
 
 import sublinalg as sla
-from sublinalg_processes import _iterative
+from sublinalg_processes import _auto, _iterative
 from sublinalg_sklearn import GaussianProcess
 
 
@@ -19,26 +19,27 @@ def data(n, dimension, targets=()):
 
 
 @pytest.mark.parametrize(
-    ("method", "dimension", "kernel", "accuracy"),
+    ("method", "n", "dimension", "kernel", "accuracy"),
     [
-        ("dense", 4, 2 * k.RBF([1, 2, 3, 0.5]), 1e-7),
-        ("dense", 2, k.Matern(0.3, nu=0.8), 1e-7),
-        ("hss", 1, 2 * k.Matern(0.1), 1e-5),
+        ("dense", 660, 4, 2 * k.RBF([1, 2, 3, 0.5]), 1e-7),
+        ("dense", 100, 2, k.Matern(0.3, nu=0.8), 1e-7),
+        ("hss", 700, 1, 2 * k.Matern(0.1), 1e-5),
         (
             "state-space",
+            200,
             1,
             2 * k.Matern(0.1, nu=2.5) + 0.3 * (k.Matern(0.2, nu=0.5) + k.Matern()) + 1,
             1e-7,
         ),
-        ("low-rank", 1, 2 * k.RBF(0.1), 1e-5),
-        ("low-rank", 2, k.RBF(0.5) + k.DotProduct(), 1e-5),
-        ("iterative", 2, 2 * k.Matern(0.2), 0.05),
-        ("iterative", 3, k.RBF([0.2, 0.4, 1]), 0.05),
+        ("low-rank", 300, 1, 2 * k.RBF(0.1), 1e-5),
+        ("low-rank", 300, 2, k.RBF(0.5) + k.DotProduct(), 1e-5),
+        ("iterative", 600, 2, 2 * k.Matern(0.2), 0.05),
+        ("iterative", 700, 3, k.RBF([0.2, 0.4, 1]), 0.05),
     ],
     ids=str,
 )
-def test_a_method_agrees_with_scikit_learn(method, dimension, kernel, accuracy):
-    x, y = data(700, dimension, (2,))
+def test_a_method_agrees_with_scikit_learn(method, n, dimension, kernel, accuracy):
+    x, y = data(n, dimension, (2,))
     x[5] = x[9]
     noise = np.random.default_rng(1).uniform(0.005, 0.02, len(x))
     given = {"kernel": kernel + k.WhiteKernel(0.003), "alpha": noise, "optimizer": None}
@@ -71,8 +72,9 @@ def test_a_method_agrees_with_scikit_learn(method, dimension, kernel, accuracy):
         (6, k.RBF(0.5), "dense"),
     ],
 )
-def test_auto_chooses_by_what_it_sees(dimension, kernel, method):
-    x, y = data(3000, dimension)
+def test_auto_chooses_by_what_it_sees(dimension, kernel, method, monkeypatch):
+    monkeypatch.setattr(_auto, "_ALWAYS_DENSE", 1000)
+    x, y = data(1400, dimension)
     found, exact = (
         GaussianProcess(kernel, alpha=0.01, optimizer=None, method=name).fit(x, y)
         for name in ("auto", "dense")
@@ -84,8 +86,8 @@ def test_auto_chooses_by_what_it_sees(dimension, kernel, method):
 
 
 def test_low_rank_finds_a_few_points_that_lie_apart():
-    x, y = data(20_000, 1)
-    x[[17, 5000, 19_000], 0] = 3, 5, 7
+    x, y = data(9000, 1)
+    x[[17, 5000, 8900], 0] = 3, 5, 7
     found, other = (
         GaussianProcess(k.RBF(0.01), alpha=0.01, optimizer=None, method=name).fit(x, y)
         for name in ("low-rank", "hss")
@@ -99,9 +101,9 @@ def test_low_rank_finds_a_few_points_that_lie_apart():
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_multipole_products_leave_a_small_true_residual(dimension, monkeypatch):
     monkeypatch.setitem(_iterative._FEWEST_FOR_MULTIPOLE, dimension, 0)
-    (x, y), kernel = data(4000, dimension), k.Matern(0.2)
-    x[:1000] *= 0.01  # a tight cluster
-    found = GaussianProcess(kernel, alpha=0.01, optimizer=None, memory="100MB").fit(x, y)
+    (x, y), kernel = data(2600, dimension), k.Matern(0.2)
+    x[:650] *= 0.01  # a tight cluster
+    found = GaussianProcess(kernel, alpha=0.01, optimizer=None, memory="50MB").fit(x, y)
     exact = GaussianProcess(kernel, alpha=0.01, optimizer=None).fit(x, y)
     assert (found.method_, exact.method_) == ("iterative", "dense")
     residual = kernel(x) @ found.alpha_ + 0.01 * found.alpha_ - y
@@ -111,7 +113,7 @@ def test_multipole_products_leave_a_small_true_residual(dimension, monkeypatch):
 
 
 def test_the_stated_error_covers_a_weak_preconditioners():
-    (x, y), given = data(600, 3), {"kernel": k.Matern(0.3), "alpha": 0.01, "optimizer": None}
+    (x, y), given = data(300, 3), {"kernel": k.Matern(0.3), "alpha": 0.01, "optimizer": None}
     exact = GaussianProcess(**given).fit(x, y).log_marginal_likelihood_value_
     method = {"name": "iterative", "neighbours": 4, "probes": 4}
     with pytest.warns(sla.AccuracyWarning, match="off"):
@@ -128,7 +130,7 @@ def test_a_solve_that_is_cut_short_warns():
 
 @pytest.mark.parametrize(("method", "dimension"), [("iterative", 2), ("hss", 1)])
 def test_the_search_reaches_the_dense_optimum(method, dimension):
-    (x, y), kernel = data(600, dimension), k.Matern(0.5) + k.WhiteKernel(0.1)
+    (x, y), kernel = data(400, dimension), k.Matern(0.5) + k.WhiteKernel(0.1)
     found, exact = (GaussianProcess(kernel, method=name).fit(x, y) for name in (method, "dense"))
     reached = exact.log_marginal_likelihood(found.kernel_.theta)
     assert reached == pytest.approx(exact.log_marginal_likelihood_value_, abs=0.05)

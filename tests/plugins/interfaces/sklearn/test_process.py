@@ -14,7 +14,8 @@ from sklearn.metrics.pairwise import haversine_distances
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sublinalg as sla
-from sublinalg_sklearn import GaussianProcess, KernelFeatures, ProfileKernel
+from sublinalg_sklearn import GaussianProcess, KernelFeatures
+from sublinalg_sklearn.kernels import ProfileKernel
 
 X = np.random.default_rng(0).random((60, 2))
 Y = np.sin(5 * X) + 0.1 * np.random.default_rng(1).standard_normal((60, 2)) + 7

@@ -39,7 +39,7 @@ class System:
 
     def __init__(self, matrix: Matrix, monomials: Array) -> None:
         self._matrix, count = matrix, monomials.shape[1]
-        order = np.arange(len(monomials))
+        order: Array = np.arange(len(monomials))
         if count:
             triangle, order = scipy.linalg.qr(monomials.T, mode="r", pivoting=True)
             if abs(triangle[-1, count - 1]) <= Rounding.STALLED * _EPS * abs(triangle[0, 0]):

@@ -18,6 +18,7 @@ _MOST_DENSE_IN_A_SEARCH = 4000  # from which `iterative` has the quicker gradien
 _RANK_ON_A_LINE = 400  # from which `hss` is quicker
 _ACCEPTED = {"iterative": 1.0}  # errors of the log likelihood, for which nothing else is tried
 _ACCEPTED_OF_DIRECT = 0.01  # of the log likelihood; it changes a likelihood ratio by 1%
+_LENIENCE_IN_A_SEARCH = 20  # a search of so many points ends within as much of the optimum
 
 
 @attrs.frozen
@@ -39,7 +40,8 @@ class Auto:
                 continue
             if found is not None and (best is None or found.error < best.error):
                 best = found
-                if best.error <= _ACCEPTED.get(best.method, _ACCEPTED_OF_DIRECT):
+                direct = _ACCEPTED_OF_DIRECT * (_LENIENCE_IN_A_SEARCH if model.parameters else 1)
+                if best.error <= _ACCEPTED.get(best.method, direct):
                     break
         if best is None:
             raise IndefiniteError
@@ -60,5 +62,5 @@ def _candidates(model: Model) -> list[Callable[[Model], Posterior | None]]:
     is_searched = model.parameters and getattr(model, "slopes", None) is not None
     most = _MOST_DENSE_IN_A_SEARCH if is_searched else _MOST_DENSE_BY_CHOICE
     if not fits or (model.dimension in (2, 3) and n > most):
-        methods.append(Iterative().factor)
+        methods.append(Iterative().attempt if fits else Iterative().factor)
     return methods + [Dense().factor] * fits

@@ -33,7 +33,8 @@ def _symmetric(matrix: Matrix) -> Matrix:
 
 
 def _mean_with_mirror(matrix: Matrix, rows: Array, cols: Array) -> Array:
-    return (matrix.block(rows, cols) + matrix.block(cols, rows).T) / 2
+    mean: Array = (matrix.block(rows, cols) + matrix.block(cols, rows).T) / 2
+    return mean
 
 
 class _Compressed(Posterior):

@@ -36,6 +36,7 @@ _MARGIN, _REFINEMENTS = 0.4, 4  # of `tol`, for the steps and for the form each;
 _AMPLE_BYTES_A_POINT = 2**14  # more than a multipole form's bases take
 _MOST_ROUNDS, _ENOUGH = 4, 1.5  # of probes; and the error of the log determinant that ends them
 _TOLERATED = 2  # times the `tol` of a form, for which the margins above have room
+_PROMISING = 5  # a Frobenius norm of B - I; beyond it, the probes scatter by more than 1
 _AT_ONCE = 16  # right-hand sides that share a product
 _PROBE_TOL = 0.03  # of a correction to the gradient, which is itself small
 _FIRST_ORDER = 0.3  # a Frobenius norm of B - I, whose square is a small error in a trace
@@ -62,6 +63,16 @@ class Iterative:
     max_steps: int = attrs.field(default=200, validator=options.integer(3))
 
     def factor(self, model: Model) -> Posterior:
+        return self._factor(model, math.inf)
+
+    def attempt(self, model: Model) -> Posterior | None:
+        """None as soon as the preconditioner is seen to be too weak for an accurate likelihood."""
+        try:
+            return self._factor(model, _PROMISING)
+        except _WeakError:
+            return None
+
+    def _factor(self, model: Model, most: float) -> Posterior:
         points, n = model.matrix.points, len(model.y)
         assert points is not None
         usual = _NEIGHBOURS_A_DIMENSION * min(max(model.dimension, 2), 4)
@@ -69,22 +80,32 @@ class Iterative:
         held = n * (1.5 * count + Group.USUAL_SIZE) * (2 if model.parameters else 1)
         require_room(model, held, "The preconditioner")
         groups = groups_of(points, count, np.random.default_rng(model.seed))
-        return _Preconditioned(model, self, groups, int(model.memory - 8 * held))
+        return _Preconditioned(model, self, groups, int(model.memory - 8 * held), most=most)
+
+
+class _WeakError(Exception):
+    pass
 
 
 class _Preconditioned(Posterior):
     method, step = "iterative", 3e-3
 
     def __init__(
-        self, model: Model, chosen: Iterative, groups: list[Group], room: int, rounds: int = 0
+        self,
+        model: Model,
+        chosen: Iterative,
+        groups: list[Group],
+        room: int,
+        rounds: int = 0,
+        most: float = math.inf,
     ) -> None:
-        """`rounds` of probes; or as many as the error calls for."""
+        """`rounds` of probes, or as many as the error calls for. `most` bounds |B - I|."""
         super().__init__(model)
         self._chosen, self._groups, self._room = chosen, groups, room
         try:
             self._root = InverseFactors(model.matrix, groups)
-        except np.linalg.LinAlgError as error:
-            raise IndefiniteError from error
+        except np.linalg.LinAlgError as cause:
+            raise IndefiniteError from cause
         variances = self._root.conditional_variances()
         rng, values = np.random.default_rng(model.seed + 1), np.zeros(0)
         with threads.serial_blas():
@@ -92,6 +113,8 @@ class _Preconditioned(Posterior):
             for _ in range(rounds or _MOST_ROUNDS):
                 signs = rng.choice([-1.0, 1.0], (len(model.y), chosen.probes))
                 probed = signs, self._whitened(signs)
+                if linalg.norm(probed[1] - signs) > most * math.sqrt(chosen.probes):
+                    raise _WeakError
                 more, bias = logdet_near_identity(self._whitened, *probed, chosen.max_steps)
                 values = np.append(values, more)
                 if not rounds and scatter_of(values) <= _ENOUGH:

@@ -30,7 +30,7 @@ class _Step:
     def _transition(self, inputs: Array) -> tuple[Array, Array]:
         """Phi, and the other inputs."""
         steps, decays, rest = np.split(inputs, [len(self.sizes), 2 * len(self.sizes)])
-        blocks = []
+        blocks: list[Any] = []
         for size, z, decay in zip(self.sizes, steps, decays, strict=True):
             terms = np.cumprod([decay, *[z] * (size - 1)])
             blocks.append(

@@ -120,7 +120,7 @@ class _Pass:
 
     @property
     def innovations(self) -> Array:
-        return self.outputs[1 + self.states :]
+        return np.asarray(self.outputs[1 + self.states :])
 
 
 class _System:
@@ -143,7 +143,9 @@ class _System:
         every = range(parameters)
 
         def scales(term: Term) -> Array:
-            return term.variance * np.array([1, *(k in term.by_variance for k in every)])
+            return np.asarray(
+                term.variance * np.array([1, *(k in term.by_variance for k in every)])
+            )
 
         loads = [np.outer(scales(one), _LOADS[one.order]) for one in self._terms]
         white = sum(map(scales, self._white), np.zeros(parameters + 1))

@@ -27,18 +27,31 @@ class Model(Protocol):
     A `Process` has more, which the methods use if it is there: a `trend`, `slopes` and `terms`.
     """
 
-    y: Array
-    """A column for each target."""
-    matrix: Matrix
-    """K, with the noise. Its `points` are in the kernel's own metric."""
-    signal: Matrix
-    """K without the noise."""
-    dimension: int
-    parameters: int
-    """How many derivatives will be asked for: all, or none."""
-    memory: int
-    """The budget in bytes."""
-    seed: int
+    @property
+    def y(self) -> Array:
+        """A column for each target."""
+
+    @property
+    def matrix(self) -> Matrix:
+        """K, with the noise. Its `points` are in the kernel's own metric."""
+
+    @property
+    def signal(self) -> Matrix:
+        """K without the noise."""
+
+    @property
+    def dimension(self) -> int: ...
+
+    @property
+    def parameters(self) -> int:
+        """How many derivatives will be asked for: all, or none."""
+
+    @property
+    def memory(self) -> int:
+        """The budget in bytes."""
+
+    @property
+    def seed(self) -> int: ...
 
     def moved(self, parameter: int, step: float) -> "Model":
         """With `step` added to that parameter."""

@@ -42,7 +42,7 @@ def likelihood(
         padded = np.array([np.resize(group.indices, longest) for group in some])
         blocks, slopes = matrix.blocks(padded, padded), derivatives(padded)
         for k, group in enumerate(some):
-            own = k, *[slice(len(group.indices))] * 2
+            own = k, slice(len(group.indices)), slice(len(group.indices))
             parts = [one if one is None else one[own[: one.ndim]] for one in slopes]
             terms[start + k] = _conditional(blocks[own], parts, group, sides)
 

@@ -18,8 +18,8 @@ _LONGEST_TEXT = 50  # letters
 def field(axes: Axes, described: Mapping[str, Any]) -> None:
     x = described["x"]
     if x.dtype.kind == "M":
-        axes.xaxis.set_major_locator(dates := AutoDateLocator())
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+        axes.xaxis.set_major_locator(dates := AutoDateLocator())  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(dates))  # type: ignore[no-untyped-call]
     else:
         axes.xaxis.set_major_locator(AutoLocator())
     (_map if "map" in described else _curve)(axes, described)

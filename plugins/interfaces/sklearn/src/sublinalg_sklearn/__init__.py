@@ -14,7 +14,6 @@ from sublinalg_sklearn._kernel_pca import KernelPCA
 from sublinalg_sklearn._kernel_ridge import KernelRidge
 from sublinalg_sklearn._pca import PCA
 from sublinalg_sklearn._process import GaussianProcess
-from sublinalg_sklearn._process_profile import ProfileKernel
 from sublinalg_sklearn._regression import SketchedRegression
 from sublinalg_sklearn._selector import CURSelector
 from sublinalg_sklearn._svd import LowRankSVD
@@ -27,6 +26,5 @@ __all__ = [
     "KernelPCA",
     "KernelRidge",
     "LowRankSVD",
-    "ProfileKernel",
     "SketchedRegression",
 ]

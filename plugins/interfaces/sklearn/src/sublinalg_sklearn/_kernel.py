@@ -13,7 +13,7 @@ from sklearn.metrics.pairwise import pairwise_kernels
 from sublinalg import InputError, Matrix, linalg, options
 from sublinalg.protocols import Array
 from sublinalg_sklearn._conventions import batches, is_sparse
-from sublinalg_sklearn._process_profile import ProfileKernel, is_profile
+from sublinalg_sklearn.kernels import ProfileKernel, is_profile
 
 _SEMIDEFINITE = ("chi2", "cosine", "laplacian", "linear", "poly", "polynomial", "rbf")
 _INDEFINITE = ("additive_chi2", "sigmoid")

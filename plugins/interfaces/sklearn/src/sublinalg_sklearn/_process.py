@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import attrs
 import numpy as np
@@ -17,8 +17,8 @@ from sublinalg.protocols import Array
 from sublinalg_processes import covariances
 from sublinalg_sklearn._conventions import doubt_indices, require_no_mask, seed
 from sublinalg_sklearn._process_model import Model, between
-from sublinalg_sklearn._process_profile import ProfileKernel, is_profile
 from sublinalg_sklearn._process_search import Objective, searched
+from sublinalg_sklearn.kernels import ProfileKernel, is_profile
 
 
 @attrs.frozen
@@ -126,7 +126,7 @@ class GaussianProcess(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         else:
             posterior, shortfall = method.factor(model), None
-        self._posterior: Any = posterior
+        self._posterior = cast(Any, posterior)
         self._method, self._centre, self._scale = method, centre, scale
         self.kernel_, self.X_train_ = self._posterior.model.kernel, model.X
         self.shortfall_: float | None = shortfall

@@ -42,8 +42,8 @@ def searched(
     if restarts and not np.isfinite(bounds).all():
         raise InputError("Restarts are drawn within the bounds, so all of those must be finite.")
     starts = [model.theta] + [rng.uniform(*bounds.T) for _ in range(restarts)]
-    is_few = len(model.y) <= _MOST_AS_THE_PEER and isinstance(
-        method, tuple(map(covariances.get, ("auto", "dense")))
+    is_few = len(model.y) <= _MOST_AS_THE_PEER and type(method) in map(
+        covariances.get, ("auto", "dense")
     )
     if callable(optimizer) or is_few:
         objective = Objective(lambda theta, sloped: method.factor(model.at(theta, sloped=sloped)))

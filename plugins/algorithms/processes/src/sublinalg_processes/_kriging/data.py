@@ -64,13 +64,13 @@ def as_dates(days: Array) -> Array:
 class Columns:
     """What the coordinates, and then the covariates, were in the input."""
 
-    names: tuple[str, ...] = attrs.field(converter=tuple)
+    names: Sequence[str]
     dimension: int
     target: str
     are_named: bool
     """Whether a table's own, by which they are found in another."""
-    dates: tuple[int, ...] = attrs.field(converter=tuple)
-    indicators: tuple[int, ...] = attrs.field(converter=tuple)
+    dates: Sequence[int]
+    indicators: Sequence[int]
 
     def read(self, points: Any, covariates: Any, reading: Mapping[str, Any]) -> Array:
         """New points, with their covariates beside them."""

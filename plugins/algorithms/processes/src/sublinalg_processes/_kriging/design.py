@@ -33,7 +33,7 @@ class Design:
             raise InputError(f"There are {n} points. Give at least {len(self.names) + 2}.")
         plain, self._kept = self._plain(data.table), list(range(len(self.names)))
         while True:
-            self._triangle = np.linalg.qr(plain[:, self._kept], "r") / math.sqrt(n)
+            self._triangle: Array = np.linalg.qr(plain[:, self._kept], mode="r") / math.sqrt(n)
             sizes = np.hypot.reduce(self._triangle, axis=0, initial=0)
             if not (lost := np.abs(self._triangle.diagonal()) <= _DEPENDENT * sizes).any():
                 break
@@ -70,4 +70,5 @@ class Design:
     def _in_basis(self, plain: Array) -> Array:
         if not self._kept:
             return plain[:, :0]
-        return scipy.linalg.solve_triangular(self._triangle, plain[:, self._kept].T, "T").T
+        rows = scipy.linalg.solve_triangular(self._triangle, plain[:, self._kept].T, trans="T")
+        return np.asarray(rows.T)

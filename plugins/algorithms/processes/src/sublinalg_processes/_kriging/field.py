@@ -87,7 +87,7 @@ class Field:
         return means, self.scale * np.sqrt(variances)
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        """By Dubrule's formulas, in which the trend is estimated anew without each point."""
+        """As in Dubrule (1983), the trend is estimated anew without each point."""
         posterior = self.posterior
         precisions = whole = posterior.precisions()
         if posterior.trend is not None:

@@ -46,7 +46,7 @@ class Estimates:
     """Of the model's `theta`."""
     coef: Array
     coef_errors: Array
-    bounded: tuple[str, ...] = attrs.field(converter=tuple)
+    bounded: list[str]
 
 
 class Kriging(Result):
@@ -235,7 +235,7 @@ class Kriging(Result):
             "metric": model.metric,
             "seed": model.seed,
             "log_likelihood": found.log_likelihood,
-            "bounded": list(found.bounded),
+            "bounded": found.bounded,
         }
         arrays = {"table": data.table, "values": data.values, "theta": model.theta}
         arrays |= {"covariance": found.covariance, "coef": found.coef, "errors": found.coef_errors}
@@ -262,6 +262,9 @@ class Kriging(Result):
         (n,), (count,) = data.values.shape, theta.shape
         if (
             data.table.shape != (n, len(columns.names))
+            or not all(isinstance(name, str) for name in (*columns.names, columns.target))
+            or not {*columns.dates, *columns.indicators} <= set(range(len(columns.names)))
+            or header["trend"] not in ("none", "constant", "linear")
             or not 0 < columns.dimension <= len(columns.names)
             or count - 1 - (noise is None) not in (1, columns.dimension)
             or own["covariance"].shape != (count, count)
@@ -283,7 +286,7 @@ class Kriging(Result):
             covariance=own["covariance"],
             coef=own["coef"].reshape(len(field.design.names)),
             coef_errors=own["errors"].reshape(len(field.design.names)),
-            bounded=header["bounded"],
+            bounded=list(map(str, header["bounded"])),
         )
         return cls(field, estimates, report)
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Unpack, cast
 
@@ -92,8 +93,10 @@ def krige(
 
 
 def _listed(columns: Any) -> list[int | str]:
+    """A command gives several in one text, and an index as text."""
     if isinstance(columns, str):
-        return [name.strip() for name in columns.split(",")]
+        names = [name.strip() for name in columns.split(",")]
+        return [int(name) if re.fullmatch(r"-?[0-9]{1,3}", name) else name for name in names]
     return list(ReadOptions(columns=columns).columns or ())
 
 
@@ -250,10 +253,6 @@ class Krige(Task):
             covariance=optimum.covariance,
             coef=coef,
             coef_errors=errors,
-            bounded=[
-                name
-                for name, flag in zip(field.parameter_names(), is_bounded, strict=False)
-                if flag
-            ],
+            bounded=[field.parameter_names()[k] for k in np.flatnonzero(is_bounded)],
         )
         return Kriging(field, estimates, report)

@@ -9,6 +9,8 @@ from sublinalg import InputError
 from sublinalg.protocols import Array
 from sublinalg_kernels import derivative_matrices, kernel_matrix, kernels
 
+__all__ = ["ProfileKernel"]
+
 
 def is_profile(kernel: object) -> bool:
     """Whether it is a kernel of the registry `kernels`, or the name of one."""
