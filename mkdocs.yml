@@ -49,6 +49,7 @@ nav:
       - examples/pca.md
       - examples/flights.md
       - examples/deblurring.md
+      - examples/kriging.md
       - examples/co2.md
       - examples/terrain.md
       - examples/scattering.md
@@ -61,6 +62,7 @@ nav:
       - regression.md
       - least-squares.md
       - processes.md
+      - interpolation.md
       - hierarchical.md
       - multipole.md
   - Data:

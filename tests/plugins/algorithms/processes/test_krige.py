@@ -309,6 +309,7 @@ def test_dates_in_every_form_are_the_same_line(wells, tmp_path):
         krige(wells.assign(day=zoned)[["day", "level"]], rng=0),
     ):
         assert G.predict(series.index) == pytest.approx(expected)
+        assert G.predict(series.rename_axis(None).to_frame()) == pytest.approx(expected)
 
 
 def test_rows_with_gaps_are_dropped_from_every_part():

@@ -81,9 +81,13 @@ def logdet_near_identity(
 
 
 def scatter_of(values: Array) -> float:
-    """Half of a 99% interval for their mean."""
-    factor = scipy.special.stdtrit(len(values) - 1, 0.995)
-    return float(factor * values.std(ddof=1)) / math.sqrt(len(values))
+    """The wider half of a 99% interval for their mean.
+
+    They have one sign and a long tail, so the interval is Student's for the mean's logarithm.
+    """
+    factor, size = scipy.special.stdtrit(len(values) - 1, 0.995), float(np.abs(values).mean())
+    half = float(factor * values.std(ddof=1)) / math.sqrt(len(values))
+    return size * math.expm1(half / size) if size else 0.0
 
 
 def _quadratures(diagonal: Array, beside: Array) -> Array:

@@ -9,7 +9,7 @@ from sublinalg.protocols import Array
 from sublinalg_processes._kriging.data import as_dates
 from sublinalg_processes._kriging.field import Field
 
-_SIDES = {1: 1500, 2: 240}  # by dimension: a panel's pixels across, or a third of them
+_SIDES = {1: 1500, 2: 160}  # by dimension; a point of a map then takes four pixels of a panel
 
 
 def grid(field: Field, side: int) -> Array:

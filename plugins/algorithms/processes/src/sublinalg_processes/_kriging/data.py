@@ -77,7 +77,17 @@ class Columns:
         count = len(self.names) if covariates is None else self.dimension
         if not is_table(points) and not isinstance(points, Matrix) and count > 1:
             points = np.atleast_2d(points)
-        values = self._part(as_columns(points), range(count), reading)
+        try:
+            values = self._part(as_columns(points), range(count), reading)
+        except InputError:  # it may be a series, whose dates label its rows
+            if not (is_table(points) and self.dimension == 1 and 0 in self.dates):
+                raise
+            how: dict[str, Any] = {"missing": "keep", **reading}
+            labels = as_matrix(points, **how).row_labels
+            if labels is None or (days := _days(labels)) is None:
+                raise
+            rest = [self._part(points, range(1, count), reading)] if count > 1 else []
+            values = np.column_stack([days, *rest])
         if covariates is None:
             return values
         if count == len(self.names):
@@ -100,8 +110,8 @@ class Columns:
             how["row_labels"] = False
         how |= reading
         matrix = opened(source, how.pop("variable", None), ReadOptions(**how))
-        if is_by_name and len(names) == matrix.shape[1] == 1:  # its name then does not matter
-            is_by_name = False
+        if isinstance(source, Matrix) and matrix.reading.dates and len(names) == 1:
+            is_by_name = False  # a vector of dates has no name of its own
         if not is_by_name and matrix.shape[1] != len(names):
             raise InputError(
                 f"The new points have {matrix.shape[1]} columns. Give {len(names)}, for "
@@ -110,7 +120,7 @@ class Columns:
         dates, found = matrix.reading.dates, np.arange(len(names))
         if is_by_name:
             matrix, found = like_fitted(matrix, names, len(names), made, {})
-        for place, label in zip(found + places.start, _names(matrix), strict=True):
+        for place, label in zip((found + places.start).tolist(), _names(matrix), strict=True):
             if (label in dates) != (place in self.dates):
                 kind = "dates" if place in self.dates else "numbers"
                 raise InputError(f"{self.names[place][:60]!r} had {kind} in the fit. Give {kind}.")

@@ -33,7 +33,9 @@ class Design:
             raise InputError(f"There are {n} points. Give at least {len(self.names) + 2}.")
         plain, self._kept = self._plain(data.table), list(range(len(self.names)))
         while True:
-            self._triangle: Array = np.linalg.qr(plain[:, self._kept], mode="r") / math.sqrt(n)
+            self._triangle: Array = np.asarray(np.linalg.qr(plain[:, self._kept], "r")) / math.sqrt(
+                n
+            )
             sizes = np.hypot.reduce(self._triangle, axis=0, initial=0)
             if not (lost := np.abs(self._triangle.diagonal()) <= _DEPENDENT * sizes).any():
                 break

@@ -210,7 +210,7 @@ class Kriging(Result):
         """`estimates` and `errors` have an item for each of the `names`."""
         names, estimates, errors = map(list, zip(*self._rows(), strict=True))
         found = {
-            "points": len(self._field.data.values),
+            "observations": len(self._field.data.values),
             "log_likelihood": self.log_likelihood,
             "likelihood_error": self.report.likelihood_error,
             "shortfall": self.report.shortfall,
