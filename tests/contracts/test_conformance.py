@@ -290,7 +290,11 @@ def test_registered_hooks(name):
 def test_registered_tasks(name):
     needs = {"lstsq": {"tol": 0.1}, "multipole": {"points": np.arange(200)}}
     needs["coordinates"] = {"metric": "cityblock"}
-    example = {"example": scipy.linalg.hilbert(200)} if name == "multipole" else {}
+    examples = {
+        "multipole": scipy.linalg.hilbert(200),
+        "regress": np.sin(np.outer(range(200), range(1, 21))),
+    }
+    example = {"example": examples[name]} if name in examples else {}
     testing.check(sla.registry.tasks.get(name), **needs.get(name, {}), **example)
 
 

@@ -41,6 +41,7 @@ CASES = [
         "--tol 0.1 --points points.npy --memory 1GB",
     ),
     ("multipole", {"tol": 0.1, "points": COLUMN}, "--tol 0.1 --points points.npy"),
+    ("krige", {"coordinates": [0, 1], "noise": 1e-7}, "--coordinates 0,1 --noise 1e-7"),
     ("pca", {"variance": 0.99, "scale": True}, "--variance 0.99 --scale"),
     ("pca", {"rank": 2, "center": False}, "--rank 2 --no-center"),
     ("eigh", {"rank": 9, "which": "largest"}, "--rank 9 --which largest"),

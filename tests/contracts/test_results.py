@@ -38,6 +38,7 @@ RESULTS = MATRICES | {
     "pca": lambda: sla.Stack("pca", rank=2).run(LABELLED),
     "eigenpairs": lambda: sla.Stack("eigh", rank=2).run(SQUARE),
     "coordinates": lambda: sla.Stack("coordinates", metric="cityblock").run(SQUARE),
+    "kriging": lambda: sla.Stack("krige", coordinates="0,1").run(gaussian((40, 3))),
     "band": lambda: sla.registry.tasks.get("band").run(SQUARE),
     "components": lambda: sla.Stack("centred", rank=2, without=["0x3"]).run(LABELLED),
 }

@@ -158,6 +158,8 @@ def as_matrix(
 
 def opened(source: object, variable: str | None, options: ReadOptions) -> Matrix:
     """`as_matrix`, with the further options that only a task gives."""
+    if options.missing == "estimate":
+        raise InputError('Only pca and approximate take missing="estimate". Give missing="drop".')
     if variable is not None and not isinstance(variable, str):
         raise InputError(f"variable must be the name of an array, not {variable!r}.")
     if isinstance(source, str | os.PathLike):

@@ -17,7 +17,7 @@ from sublinalg.storage import keep_old_fields
 
 ColumnList: TypeAlias = Iterable[int | str] | int | str | None
 ValueList: TypeAlias = Iterable[float | str] | float | str | None
-_MISSING = "refuse", "drop", "keep"
+_MISSING = "refuse", "drop", "keep", "estimate"
 
 
 def _auto_or_boolean(_: object, field: Any, value: object) -> None:
@@ -80,7 +80,7 @@ class TableOptions(TypedDict, total=False):
     columns: ColumnList
     drop: ColumnList
     categorical: ColumnList
-    missing: Literal["refuse", "drop", "keep"]
+    missing: Literal["refuse", "drop", "keep", "estimate"]
     missing_values: ValueList
     skip_lines: int
     comment: str | None
@@ -111,6 +111,8 @@ class ReadOptions:
     skip_lines: int = attrs.field(default=0, converter=_plain, validator=options.integer(0))
     comment: str | None = attrs.field(default=None, validator=_comment)
     encoding: str | None = attrs.field(default=None, validator=_encoding)
+    estimates: bool = False
+    """For a task that was given `missing="estimate"`, which readers see as "keep"."""
     is_further: bool = False
     """For b and its likes, which share a table's options as far as those suit them."""
     needed: tuple[str, ...] = attrs.field(default=(), eq=False)
@@ -119,6 +121,9 @@ class ReadOptions:
     """From a task that takes dates: a table's column of them is read as days since 1970."""
     room: int | None = attrs.field(default=None, eq=False)
     """From a task of few passes, its memory budget. A table is then streamed more readily."""
+    roles: tuple[tuple[int | str, str], ...] = ()
+    """From a task, what some columns are to it: a "factor", whose values only tell groups apart,
+    or "either" that or a number. Their text is numbered; see `Reading.levels`."""
 
     def choose(self, labels: Sequence[str], width: int) -> tuple[list[int], set[int]]:
         """Of `width` columns with these labels, if any: those to take, and the categorical ones."""
@@ -172,6 +177,8 @@ class Reading:
     """That of an array of more than two dimensions, which is read as its first axis by the rest."""
     time_axis: int | None = None
     """Where the time axis stood in an array, if it was moved to the front to give the rows."""
+    axes: tuple[tuple[str, Array | None], ...] | None = None
+    """For an array with named axes, each one's name and coordinates; that of the rows first."""
     header: bool | None = None
     """For text or a sheet, whether a line was taken for the names of the columns."""
     header_line: int | None = None
@@ -192,6 +199,8 @@ class Reading:
     """The columns that were made of `categorical` ones."""
     dates: tuple[str, ...] = ()
     """The names of the columns of dates, which became days since 1970."""
+    levels: dict[str, tuple[str, ...]] | None = None
+    """For the columns of text that `ReadOptions.roles` had numbered, each number's text."""
     is_table: bool = False
     """Set by a reader that has applied all `ReadOptions` itself."""
     is_numbered: bool = False

@@ -8,6 +8,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
+import attrs
+
 from sublinalg._base import toml
 from sublinalg._base.budget import memory_limit, parse_bytes
 from sublinalg._base.errors import InputError, suggest
@@ -68,7 +70,14 @@ def read_options(task: Any, named: dict[str, Any], arguments: dict[str, Any]) ->
     if columns := ReadOptions(columns=given.get("columns")).columns:
         given["columns"] = [*columns, *needed]
     room = arguments.get("memory") or memory_limit() if task.few_passes else None
-    return ReadOptions(**{"missing": task.default_missing} | given, needed=needed, room=room)
+    how = ReadOptions(**{"missing": task.default_missing} | given, needed=needed, room=room)
+    if how.missing == "estimate" and task.estimates_gaps:
+        how = attrs.evolve(how, missing="keep", estimates=True)
+    return (
+        cast(ReadOptions, task._read_as(how, arguments | named))
+        if hasattr(task, "_read_as")
+        else how
+    )
 
 
 def _input(value: Any, folder: Path) -> object:

@@ -57,7 +57,9 @@ def approximate(
         memory: The budget at which a matrix that is not low rank stops, in bytes or as a size
             like "2GiB". By default, room for rank 512 and at least 512 MiB, but no more than
             half of the machine's memory. On a cluster, a factor that exceeds it stays there.
-        **reading: The options of `as_matrix`.
+        **reading: The options of `as_matrix`. With `missing="estimate"` it fits the entries that
+            are present, as `pca` does. The error is then that of entries which were held out, and
+            with neither `rank` nor `tol` the rank is the one that predicts those best.
 
     Warns:
         AccuracyWarning: `tol` or `value_tol` was missed, or a sampled check at a fixed rank saw
@@ -100,13 +102,27 @@ class Approximate(Task):
     }
     methods = registry.algorithms
 
+    estimates_gaps = True
+
     _AS_CUR = False
+    _fit: Any = None  # to the entries that are present, by the plugin that has `pca`
 
     def prepare(self, A: Any) -> None:
         super().prepare(A)
+        if not self.fits_present:
+            self._settle_tol()
+
+    def _settle_tol(self) -> None:
         self.given["tol"] = settled_tol(self.matrix, self.given.get("rank"), self.given.get("tol"))
 
     def solve(self, check: Check | None, rng: np.random.Generator) -> LowRank:
+        if self.fits_present:
+            finder: Any = registry.tasks.get("pca")
+            self._fit = finder.fit_present(self, check, rng)
+            if self._fit:
+                self._described = {"method": "em", "check": check and "held-out"}
+                return cast(LowRank, self._fit.approximation())
+            self._settle_tol()
         rank, tol, value_tol = map(self.given.get, ("rank", "tol", "value_tol"))
         self._problem = LowRankProblem(
             self.matrix, self.method, rank, tol, value_tol, self.memory, self._AS_CUR
@@ -117,12 +133,16 @@ class Approximate(Task):
         return solved.approximation
 
     def examine(self, check: Check, answer: LowRank) -> ErrorEstimate:
+        if self._fit:
+            return ErrorEstimate(error=self._fit.gap_error)
         return self._problem.examine(check, answer)
 
     def describe(self, answer: LowRank, estimate: ErrorEstimate | None) -> dict[str, Any]:
         return super().describe(answer, estimate) | self._described
 
     def complaint(self, check: Check, answer: LowRank, report: Report) -> str | None:
+        if self._fit:
+            return cast(str | None, self._fit.gap_complaint)
         missed = super().complaint(check, answer, report)
         return missed or self._problem.value_complaint(check, answer)
 
@@ -140,6 +160,7 @@ class Cur(Approximate):
     result = CUR
     default_method = "auto-cur"
     aliases: ClassVar[Mapping[str, str]] = {"auto": "auto-cur"}
+    estimates_gaps = False
 
     _AS_CUR = True
 

@@ -163,6 +163,7 @@ class LeastSquares(Task):
 
     goal: Problem
     _RECORDS = False
+    _left_out: Sequence[int] = ()  # columns of the input that are no regressors
     _path: dict[str, Array] | None = None
     _were_chosen = False  # of the source's columns, so that their places say more than a count
     _target_place: int | None = None  # in the source, of a column without a name
@@ -208,32 +209,41 @@ class LeastSquares(Task):
         """A subclass may lack this argument, or have one of its own by that name."""
         return self.given[key] if self.arguments.get(key) is LeastSquares.arguments[key] else None
 
+    def _row_data(self) -> dict[str, Any]:
+        """b, and all else that has an entry for each row: data, or the name of a column."""
+        return {self.rhs_key: self.given[self.rhs_key], "weights": self._inherited("weights")}
+
     def _gather(self, A: Matrix) -> tuple[Matrix, Matrix, Array | None]:
-        key, weights = self.rhs_key, self._inherited("weights")
-        given = {key: self.given[key]} | ({} if weights is None else {"weights": weights})
+        key, n = self.rhs_key, A.shape[1]
+        given = {name: one for name, one in self._row_data().items() if one is not None}
         places, self._were_chosen = {}, A.reading.kept_columns is not None
-        if names_column(A, weights):
-            places["weights"] = column_of(A, weights, "weights")[0]
-        elif isinstance(weights, str):  # so that the report does not take it for a column
-            self.given["weights"] = True
-        if given[key] is None:
-            last = -2 if places.get("weights") == A.shape[1] - 1 > 0 else -1
-            target = self.given["target"]
+        for name in given.keys() - {key}:
+            if names_column(A, given[name]):
+                places[name] = column_of(A, given[name], name)[0]
+            elif isinstance(given[name], str):  # so that the report does not take it for a column
+                self.given[name] = True
+        if key not in given:
+            taken, target = {*places.values(), *self._left_out}, self.given["target"]
+            last = next((j - n for j in reversed(range(n)) if j not in taken), -1)
             places[key], self.given["target"] = column_of(
                 A, last if target is None else target, "target"
             )
             if A.col_labels is None and A.reading.kept_columns is not None:
                 self._target_place = int(A.reading.kept_columns[places[key]])
-            if places.get("weights") == places[key]:
-                raise InputError("The weights and the target are one column. Name two.")
-        for name in sorted(places, key=places.__getitem__, reverse=True):
-            A, given[name] = split_off(A, places[name])
-        read = {name: as_columns(data, A, name, self._further) for name, data in given.items()}
+            for name in (name for name in given if places.get(name) == places[key]):
+                raise InputError(f"The {name} and the target are one column. Name two.")
+        for place in sorted({*places.values(), *self._left_out}, reverse=True):
+            A, column = split_off(A, place)
+            given |= {name: column for name in places if places[name] == place}
+        names = [key, *(name for name in given if name != key)]
+        read = {name: as_columns(given[name], A, name, self._further) for name in names}
         self._is_vector = read[key][1]
         A, *others = aligned(A, **{name: columns for name, (columns, _) in read.items()})
         counted = {name: one._for_run(record=False) for name, one in zip(read, others, strict=True)}
         self._others = [one for name, one in counted.items() if name not in places]
-        return A, counted[key], None if weights is None else roots_of(counted["weights"], A.dtype)
+        self._beside = {name: labelled(counted[name], name, whole=False) for name in names[1:]}
+        weights = counted.get("weights")
+        return A, counted[key], None if weights is None else roots_of(weights, A.dtype)
 
     def affords_pass(self) -> bool:
         return (self.goal.tol is None and not self._ridge) or super().affords_pass()

@@ -50,6 +50,8 @@ class Task(abc.ABC):
     sampled_check: ClassVar[str] = "sampled"
     default_missing: ClassVar[str] = "refuse"
     """How a stack reads its input by default. With "keep", the task gets NaN for a missing cell."""
+    estimates_gaps: ClassVar[bool] = False
+    """Whether it takes `missing="estimate"`. It then gets NaN, and `fits_present` is true."""
     small_blocks: ClassVar[bool] = False
     """Whether it reads many small blocks, so that a file is better not read on a cluster."""
     pairs_indices: ClassVar[bool] = False
@@ -132,6 +134,11 @@ class Task(abc.ABC):
     def table_options(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """The `ReadOptions` that these arguments imply, such as `columns`. The user's prevail."""
         return {}
+
+    @property
+    def fits_present(self) -> bool:
+        """Whether this run is to fit the entries that are present, and estimate the others."""
+        return self._further.estimates
 
     def open(self, A: object) -> Any:
         """The input, under a count of this run's own. The report has all that is read of it."""

@@ -105,7 +105,8 @@ def test_an_offset_does_not_swamp_a_column_in_single_precision():
 def test_a_column_that_is_constant_but_for_rounding_is_dependent(rows):
     rng = np.random.default_rng(0)
     x, y = rng.standard_normal((2, rows, 3))
-    model = regress(np.column_stack([x, rng.choice([0.3, 0.1 + 0.2], rows)]), y[:, 0])
+    with pytest.warns(sla.AccuracyWarning, match="coefficients of column 3, the intercept"):
+        model = regress(np.column_stack([x, rng.choice([0.3, 0.1 + 0.2], rows)]), y[:, 0])
     assert model.dependent == (3,)
     assert abs(model.coef[3]) < 1e-9
     assert model.coef[:3] == pytest.approx(regress(x, y[:, 0]).coef)
@@ -164,8 +165,8 @@ def test_many_levels_have_their_errors_on_demand(tmp_path):
     assert model.coef[-1] == pytest.approx(peer.params["x"])
     assert abs(model.coef[:-1].sum()) < 1e-9
     assert model.summary()["standard_errors"] is None
-    assert pickle.loads(pickle.dumps(model)).standard_errors is None
     error = peer.bse["x"] * np.sqrt(8999 / (9000 - 1101))
+    assert pickle.loads(pickle.dumps(model)).standard_errors[-1] == pytest.approx(error)
     assert model.standard_errors[-1] == pytest.approx(error)
     model.save(tmp_path / "model")
     loaded = sla.load(tmp_path / "model")
@@ -181,7 +182,8 @@ def test_nested_factors_keep_the_intercept_out_of_the_shortest_solution():
     means = table.groupby("fine")["y"].mean().to_numpy()
     assert model.intercept == pytest.approx(means.mean(), rel=1e-12)
     assert model.predict(table[:1200]) == pytest.approx(means, rel=1e-12)
-    assert model.degrees_of_freedom == 12_000 - 1200
+    with pytest.warns(sla.AccuracyWarning, match="1,200 of the levels of 'fine'"):
+        assert model.degrees_of_freedom == 12_000 - 1200
 
 
 @pytest.mark.parametrize(

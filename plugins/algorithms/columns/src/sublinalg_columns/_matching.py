@@ -1,7 +1,7 @@
 """Further data for a fitted result, with its columns and categories found by their labels."""
 
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,18 @@ def matched(matrix: Matrix, labels: Iterable[object] | None, width: int) -> Matr
 
 
 def like_fitted(
-    X: object, labels: Any, width: int, indicators: Sequence[int], reading: Mapping[str, Any]
+    X: object,
+    labels: Any,
+    width: int,
+    indicators: Sequence[int],
+    reading: Mapping[str, Any],
+    on_new: Callable[[Matrix], None] | None = None,
 ) -> tuple[Matrix, Array]:
     """X as a matrix of the fitted columns that it has, and the places of those in the fit.
 
     It may lack only some of the `indicators`, which are then zero. A table's other columns are not
-    read, since they may hold text or gaps. `reading` has options of `as_matrix`.
+    read, since they may hold text or gaps. `reading` has options of `as_matrix`. The indicators of
+    new categories are refused, or handed to `on_new`.
     """
     is_paths = isinstance(X, list | tuple) and any(isinstance(x, str | os.PathLike) for x in X[:1])
     if labels is None or not (
@@ -35,7 +41,7 @@ def like_fitted(
         matrix = as_matrix(np.atleast_2d(X) if is_plain else X, **reading)  # type: ignore[call-overload]
     else:
         matrix = _table(X, labels, set(indicators), reading)
-    return _matched(matrix, labels, width, indicators)
+    return _matched(matrix, labels, width, indicators, on_new)
 
 
 def _table(X: object, labels: Any, made: set[int], reading: Mapping[str, Any]) -> Matrix:
@@ -71,7 +77,11 @@ def _key(label: Any) -> Hashable:
 
 
 def _matched(
-    matrix: Matrix, labels: Any, width: int, indicators: Sequence[int]
+    matrix: Matrix,
+    labels: Any,
+    width: int,
+    indicators: Sequence[int],
+    on_new: Callable[[Matrix], None] | None = None,
 ) -> tuple[Matrix, Array]:
     theirs = matrix.col_labels
     if labels is None or theirs is None:
@@ -85,17 +95,21 @@ def _matched(
         raise InputError("Columns share a name. Give them in the order of the fit.")
     pairs = _pairs(labels, theirs, *names)
     factors = {_factor(labels[j]) for j in indicators}
-    for col in sorted(set(range(len(theirs))) - set(pairs.values())):
-        if "=" in names[1][col] and _factor(theirs[col]) in factors:
-            raise InputError(
-                f"The category {names[1][col][:60]!r} was not in the fit, so it has no "
-                "coefficient. Leave those rows out."
-            )
+    others = sorted(set(range(len(theirs))) - set(pairs.values()))
+    new = [col for col in others if "=" in names[1][col] and _factor(theirs[col]) in factors]
+    if new and on_new is None:
+        raise InputError(
+            f"The category {names[1][new[0]][:60]!r} was not in the fit, so it has no "
+            "coefficient. Leave those rows out."
+        )
+    if new and on_new is not None:
+        on_new(matrix.part(cols=new))
     lacking = [names[0][j] for j in sorted(set(range(width)) - set(pairs) - set(indicators))]
-    lacking += sorted(factors - {_factor(labels[j]) for j in indicators if j in pairs})
+    lacking += sorted(factors - {_factor(theirs[col]) for col in [*pairs.values(), *new]})
     if lacking:
         raise InputError(f"X has no column {lacking[0][:60]!r}. Give those that were fitted.")
-    used = sorted(pairs)
+    if not (used := sorted(pairs)):  # all its categories are new
+        return matrix.part(cols=new[:1]).affine(col_scales=np.zeros(1)), np.zeros(1, int)
     return matrix.part(cols=[pairs[j] for j in used]), np.array(used)
 
 

@@ -5,7 +5,7 @@ from sublinalg_regression import _moved
 from sublinalg_regression._checks.full import FullCheck
 from sublinalg_regression._checks.sampled import SampledCheck
 from sublinalg_regression._model.linear_model import LinearModel
-from sublinalg_regression._model.task import regress
+from sublinalg_regression._model.regress import regress
 from sublinalg_regression._solvers.auto import Auto
 from sublinalg_regression._solvers.direct import Direct
 from sublinalg_regression._solvers.gram import Gram

@@ -8,6 +8,6 @@ HOMES = {
     "_precondition": "_solvers.precondition",
     "_regress": "_model",
     "_regress.model": "_model.linear_model",
-    "_regress.task": "_model.task",
+    "_regress.task": "_model.task _model.regress",
     "_sketch_and_solve": "_solvers.sketch_and_solve",
 }

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import sublinalg as sla
-from sublinalg_cli import _display, _flags, _plugins, _tasks
+from sublinalg_cli import _display, _flags, _plugins, _predict, _tasks
 
 _MISSED, _BAD_INPUT, _CRASH = 1, 2, 3  # exit statuses
 
@@ -55,7 +55,8 @@ def _build(wanted: str = "") -> typer.Typer:
             if name == wanted:
                 raise sla.PluginError(f"The task {name!r} cannot be used: {error}") from error
             _display.complain("warning", f"The task {name!r} has no command: {error}")
-    app.command()(_tasks.run)
+    app.command()(_tasks.with_table_flags(_tasks.run))
+    app.command()(_tasks.with_table_flags(_predict.predict))
     app.command()(_plugins.plugins)
     try:
         sla.hooks.add_commands(app)
@@ -67,7 +68,8 @@ def _build(wanted: str = "") -> typer.Typer:
 def _flags_of(command: str) -> dict[str, str]:
     """For each option that this command has a flag for, the flag's name."""
     if command not in sla.registry.tasks.names():
-        return _flags.TABLE_FLAGS if command == "run" else {}
+        own = {key: key for key in ("interval", "level", "unseen") if command == "predict"}
+        return _flags.TABLE_FLAGS | own if command in ("run", "predict") else {}
     task: Any = sla.registry.tasks.get(command)
     own = {key: argument.flag or key for key, argument in task.arguments.items()}
     common = ["check", "memory"] if task.methods is None else ["check", "memory", task.method_key]

@@ -122,15 +122,27 @@ def _solution_lines(result: sla.Solution, verdict: str) -> _Lines:
     return lines
 
 
+def _counted(counts: dict[str, int], things: str) -> str:
+    return ", ".join(f"{name} ({count:,} {things})" for name, count in counts.items())
+
+
 def _model_lines(found: dict[str, Any], report: sla.results.SolutionReport, verdict: str) -> _Lines:
     """Under a regression's table of coefficients."""
     lines: _Lines = {"matrix": "{:,} x {:,}".format(*found["shape"])}
     if report.target is not None:
         lines["y"] = _target(report)
     lines["R squared"] = brief(found["r_squared"])
+    for key in ("adjusted", "within"):
+        if found.get(f"{key}_r_squared") is not None:
+            lines[f"  {key}"] = brief(found[f"{key}_r_squared"])
+    if found.get("absorbed"):
+        lines["absorbed"] = _counted(found["absorbed"], "levels")
+        lines["singletons"] = f"{found['singletons']:,} rows were alone in a level, and left out"
     if (freedom := found.get("degrees_of_freedom")) is None:
         lines["standard errors"] = "not computed; give --standard-errors"
     else:
+        by = f" by {_counted(found['clusters'], 'clusters')}" if found.get("clusters") else ""
+        lines["standard errors"] = f"{found.get('errors', 'classical')}{by}"
         lines["residual df"] = f"{round(freedom, 1):,.12g}"
     if found.get("dependent"):
         lines["dependent"] = (

@@ -21,12 +21,31 @@ _BATCH_CELLS = 2**18  # they are Python objects while they are written
 
 def writer(path: Path) -> Callable[[_Columns], None]:
     """What will write a table to `path`, atomically, once it is known that it can."""
-    kind = {".csv": _as_csv, ".parquet": _as_parquet}.get(path.suffix.lower())
+    kind = {".csv": as_csv, ".parquet": _as_parquet}.get(path.suffix.lower())
     if kind is None:
         raise sla.InputError(f"Cannot write a table to {str(path)!r}. Name a .csv or .parquet.")
     if kind is _as_parquet and importlib.util.find_spec("pyarrow") is None:
         raise sla.InputError("Parquet needs pyarrow. Install it, or name a .csv.")
     return functools.partial(_write, path, kind)
+
+
+def result_writer(path: Path, kind: Any, name: str) -> Callable[[Any], None]:
+    """Likewise for a table of a result of this `kind`, which may have axes for netCDF."""
+    if path.suffix.lower() != ".nc" or not hasattr(kind, "to_xarray"):
+        write = writer(path)
+        return lambda result: write(result.table(name))
+    if importlib.util.find_spec("xarray") is None:
+        raise sla.InputError("netCDF needs xarray. Install it, or name a .csv.")
+    return lambda result: _as_netcdf(result.to_xarray(name), path)
+
+
+def _as_netcdf(array: Any, path: Path) -> None:
+    try:
+        content = array.to_netcdf(engine="scipy")
+    except (TypeError, ValueError) as error:
+        raise sla.InputError(f"netCDF cannot hold this result ({error}). Name a .csv.") from error
+    with sla.storage.replacing(path) as file:
+        file.write(content)
 
 
 def _write(path: Path, kind: Callable[[_Columns, BinaryIO], None], table: _Columns) -> None:
@@ -58,7 +77,7 @@ def _as_parquet(columns: _Columns, file: BinaryIO) -> None:
     pyarrow.parquet.write_table(pyarrow.table({k: column(v) for k, v in columns.items()}), file)
 
 
-def _as_csv(columns: _Columns, file: BinaryIO) -> None:
+def as_csv(columns: _Columns, file: BinaryIO) -> None:
     """With a byte order mark only if a spreadsheet needs one to see that it is UTF-8."""
     texts = {k: list(map(_inert, v)) for k, v in columns.items() if v.dtype.kind not in "biuf"}
     headings = list(map(_inert, columns))

@@ -69,7 +69,10 @@ _READ_OPTIONS: dict[str, Any] = {
     ],
     "missing": Annotated[
         str | None,
-        typer.Option(metavar="drop", help="Leave out each row that has a missing entry."),
+        typer.Option(
+            metavar="HOW",
+            help="For a missing entry: drop its row, or in pca and approximate, estimate.",
+        ),
     ],
     "missing_values": Annotated[
         str | None,
@@ -163,7 +166,8 @@ def _parameters(task: Any) -> Iterator[tuple[str, Any, object]]:
     if hasattr(task.result, "slogdet"):
         yield "_slogdet", _Slogdet, False
     for table, what in _tables_of(task).items():
-        yield f"_table_{table}", _option(Path, table, f"Write {what} to a .csv or .parquet."), None
+        kinds = ".csv, .parquet or .nc" if hasattr(task.result, "to_xarray") else ".csv or .parquet"
+        yield f"_table_{table}", _option(Path, table, f"Write {what} to a {kinds}."), None
     yield from (("seed", _Seed, None), ("memory", _Memory, None), ("_output", _Output, None))
     yield from (
         ("_plot", _Plot, None),
@@ -195,16 +199,13 @@ def run(
     _execute(stack, output, plot, scheduler, as_json, file)
 
 
-_sign(
-    run,
-    [
-        *(
-            (p.name, p.annotation, p.default)
-            for p in [*inspect.signature(run).parameters.values()][:-1]
-        ),
-        *((key, kind, None) for key, kind in _READ_OPTIONS.items()),
-    ],
-)
+def with_table_flags(function: Callable[..., None]) -> Callable[..., None]:
+    """Give a command that ends in `**reading` a flag for each of the options for tables."""
+    own = inspect.signature(function).parameters.values()
+    listed = [(p.name, p.annotation, p.default) for p in own if p.kind is not p.VAR_KEYWORD]
+    if len(listed) < len(own):
+        _sign(function, [*listed, *((key, kind, None) for key, kind in _READ_OPTIONS.items())])
+    return function
 
 
 def _execute(
@@ -227,7 +228,7 @@ def _execute(
     tables = tables or {}
     _arguments.check_outputs({"output": output, "plot": plot, **tables}, files_read)
     draw = None if plot is None else sla.hooks.prepare_plot(plot)
-    writers = {table: _tables.writer(path) for table, path in tables.items()}
+    writers = [_tables.result_writer(path, task.result, table) for table, path in tables.items()]
     with (
         contextlib.nullcontext()
         if scheduler is None
@@ -240,8 +241,8 @@ def _execute(
         if output is not None:
             sla.hooks.notify(sla.hooks.Progress(stage="saving"))
             result.save(output)
-        for table, write in writers.items():
-            write(result.table(table))
+        for write in writers:
+            write(result)
         if draw is not None:
             draw(result)
         determinant = result.slogdet() if slogdet else None

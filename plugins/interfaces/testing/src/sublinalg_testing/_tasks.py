@@ -58,7 +58,10 @@ class Results:
         # A subclass may be saved as its parent, which has fewer parts.
         due = {key: before[key] for key in before if key == "saved" or hasattr(type(loaded), key)}
         due = before if type(loaded) is type(self._result) else due
-        _require_equal(_contents(loaded), due, "changed when it was saved and loaded")
+        after = _contents(loaded)
+        refused = {key for key in getattr(loaded, "needs_data", ()) if key not in after}
+        due = {key: due[key] for key in due if key not in refused}
+        _require_equal(after, due, "changed when it was saved and loaded")
         _require_equal(_contents(self._result), before, "was changed by `save`")
 
     def with_report(self) -> None:

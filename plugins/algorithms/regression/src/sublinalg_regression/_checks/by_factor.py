@@ -70,13 +70,14 @@ class ByFactor(Evidence):
     def null_space(self) -> NullSpace | None:
         if self.recovered is not None:
             return self.recovered.null
-        return NullSpace(*self.factor.dependencies, 100 * self.factor.cutoff)
+        _, lengths, empty = self.factor.dependencies
+        return NullSpace(self.factor.clear_dependencies, lengths, empty, 100 * self.factor.cutoff)
 
     def inverse_root(self, problem: Problem, fit: Fit) -> InverseRoot:
         factor, inflation = self.factor, 1.0
         if self.recovered is not None:
             return self.recovered
-        if not factor.is_exact and problem.tol is None:
+        if not factor.is_exact and (problem.tol is None or factor.rows is None):
             return ByFactor(exact_factor(problem)).inverse_root(problem, fit)
         if self.sampled_rows is not None:  # x is the regression on those rows alone
             inflation = problem.matrix.shape[0] / self.sampled_rows

@@ -13,7 +13,9 @@ from sublinalg.protocols import Array
 from sublinalg.regression import Problem
 from sublinalg_regression._factors.shortest import is_harmless, without
 from sublinalg_regression._problem.basics import data_eps, offsets_of, ratio, scaling_lengths
-from sublinalg_regression._problem.rows import merged
+from sublinalg_regression._problem.rows import reduced
+
+_MOST_NOISE = 1e-2  # in a null vector; a larger entry is taken as real whatever the conditioning
 
 
 def cutoff_for(problem: Problem, terms: float) -> float:
@@ -52,7 +54,7 @@ class Factor:
         if plain and not plain._swamps(problem.ridge):
             if (kept := plain.truncation) is not None:
                 triangle = np.hstack([linalg.multiply(triangle[:, :d], kept), triangle[:, d:]])
-            triangle = merged(triangle, math.sqrt(problem.ridge) * np.eye(d, triangle.shape[1]))
+            triangle = reduced(d, triangle, math.sqrt(problem.ridge) * np.eye(d, triangle.shape[1]))
             self.truncation, rcond = kept, None
         self._problem, self._plain = problem, plain
         self._residuals = linalg.column_norms(triangle[d:, d:])
@@ -124,6 +126,20 @@ class Factor:
         plain = self._plain or self
         return plain._dependencies, plain.lengths, plain.empty
 
+    @property
+    def clear_dependencies(self) -> Array:
+        """That basis without the columns that have a part only since rounding turned it their way.
+
+        It turns a null vector toward each other singular vector by the cutoff over that value.
+        """
+        plain = self._plain or self
+        if not (basis := plain._dependencies).size:
+            return basis
+        _, values, vh = plain._svd
+        errors = plain.cutoff * linalg.column_norms(vh[: plain.kept] / values[: plain.kept, None])
+        is_noise = linalg.column_norms(basis.T) < np.minimum(errors, _MOST_NOISE)
+        return np.asarray(basis * ~is_noise[:, None])
+
     def weak_directions(self, level: float) -> Array:
         """Those that were cut, and those that were kept with a singular value below `level`."""
         if self._triangular and self._soundness > level:
@@ -182,8 +198,9 @@ class Factor:
         x = np.where(plain.empty[:, None], 0, x)
         pending = np.ones(x.shape[1], bool)
         # How much of a null vector is rounding is unknown, and clearing too much spoils it.
-        for noise in (100 * plain.cutoff, plain.cutoff, plain.cutoff / 100):
-            short = without(plain._dependencies, plain.lengths, noise, x)
+        tries = [(plain._dependencies, share * plain.cutoff) for share in (100, 1, 1 / 100)]
+        for basis, noise in [(plain.clear_dependencies, 100 * plain.cutoff), *tries]:
+            short = without(basis, plain.lengths, noise, x)
             accepted = pending & self._fits_as_well(short, x)
             x, pending = np.where(accepted, short, x), pending & ~accepted
             if not pending.any():

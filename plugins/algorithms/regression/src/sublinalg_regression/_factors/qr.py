@@ -1,5 +1,6 @@
 """The triangular factor of the whole problem, or of a sparse sketch of it."""
 
+import functools
 import math
 
 import numpy as np
@@ -13,12 +14,12 @@ from sublinalg_regression._problem.basics import bytes_for, require_memory, wide
 from sublinalg_regression._problem.gradient import COMPILED_FROM
 from sublinalg_regression._problem.rows import (
     BAND_ENTRIES,
-    merged,
     over_rows,
     pieces,
     read_rows,
+    reduced,
+    reduced_pair,
     require_finite,
-    triangle,
 )
 
 
@@ -27,7 +28,7 @@ def _exact_rows(problem: Problem) -> int:
     (m, d), traits = problem.matrix.shape, problem.matrix.traits
     # An operator gives all rows of a column at once, so it is read in one piece.
     least = 0 if traits.remote else 8 * d if traits.cheap_entries else m
-    return min(m, least + d + problem.rhs.shape[1])
+    return min(m, least + d + min(problem.rhs.shape[1], d))
 
 
 def dense_fits(problem: Problem) -> bool:
@@ -48,7 +49,8 @@ def exact_triangle(problem: Problem) -> tuple[Array, float]:
     width = d + problem.rhs.shape[1]
     require_memory(problem, _exact_rows(problem), "A dense factorization")
     height = max(BAND_ENTRIES // width, 8 * d)  # so that merging adds a fifth of the flops at most
-    upper = over_rows(problem, triangle, merged, min_rows=height, shares=1)
+    join = functools.partial(reduced, d)
+    upper = over_rows(problem, reduced_pair, join, min_rows=height, shares=1)
     require_finite(problem, upper)
     return upper, m / height + min(m, height) / 16
 

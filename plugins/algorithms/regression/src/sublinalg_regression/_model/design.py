@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from sublinalg import Matrix, as_matrix, linalg, passes
+from sublinalg import Matrix, as_matrix, passes
 from sublinalg.protocols import Array
 from sublinalg_columns import Moments
 from sublinalg_regression._problem.basics import ShiftedRows
@@ -49,9 +49,12 @@ class Design:
     def intercepts(self, coef: Array) -> Array:
         return np.zeros(coef.shape[1], coef.dtype)
 
-    def intercept_error(self, root: Array) -> float:
-        """Its standard error, for noise of variance 1 and coefficients of covariance P P^H."""
-        return 0.0
+    def with_intercept(self, root: Array) -> Array:
+        """For coefficients P z: the matrix that takes z, and one more entry, to them and it.
+
+        That entry is the noise along the constant, so all have one variance if the noise has.
+        """
+        return np.pad(root, ((0, 1), (0, 1)))
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -65,8 +68,10 @@ class Centred(Design):
     def intercepts(self, coef: Array) -> Array:
         return np.asarray(self.rhs_means - self.means @ coef)
 
-    def intercept_error(self, root: Array) -> float:
-        return math.hypot(linalg.norm(self.means @ root), self.weight**-0.5)
+    def with_intercept(self, root: Array) -> Array:
+        whole = super().with_intercept(root)
+        whole[-1] = np.append(-self.means @ root, self.weight**-0.5)
+        return whole
 
 
 class _Shift(NamedTuple):

@@ -1,23 +1,35 @@
-"""`regress`: absorb the intercept, solve what is left, and make a model of that."""
+"""The task behind `regress`: absorb effects, solve what is left, and make a model of that."""
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal, cast
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
-from sublinalg import Matrix, passes
-from sublinalg.protocols import Array
+from sublinalg import LowRank, Matrix, as_matrix, options, passes
+from sublinalg.protocols import Array, ReadOptions
 from sublinalg.regression import Fit, Problem, ResidualEstimate
 from sublinalg.results import SolutionReport, label_objects
 from sublinalg.tasks import Argument, Check, LeastSquares
 from sublinalg_regression._checks.by_factor import FactoredEstimate
 from sublinalg_regression._checks.evidence import evidence_of
-from sublinalg_regression._model.design import Design, centred, weighted
-from sublinalg_regression._model.linear_model import Deferred, LinearModel
-from sublinalg_regression._model.uncertainty import Norms, norms_in, norms_of, standard_errors
+from sublinalg_regression._model.absorbed import Absorbed, absorb
+from sublinalg_regression._model.design import Centred, Design, centred, weighted
+from sublinalg_regression._model.errors import Deferred
+from sublinalg_regression._model.estimable import Estimability, categories
+from sublinalg_regression._model.linear_model import LinearModel, Transient
+from sublinalg_regression._model.sandwich import KINDS
+from sublinalg_regression._model.specification import Specification, formula_text
+from sublinalg_regression._model.uncertainty import (
+    Norms,
+    norms_in,
+    norms_of,
+    residuals_of,
+    standard_errors,
+)
+from sublinalg_regression._model.variables import factor_list
 from sublinalg_regression._problem.basics import (
     Observations,
     Reduced,
@@ -36,63 +48,7 @@ _MEANS_SHARE = 1 / 40  # of what `tol` allows, which sampled means use up on ave
 _FEWEST_FOR_MEANS = 256  # rows; a mean is then within about a sixteenth of the spread
 _SUSPECT_MEAN = 4  # standard errors of a residual's mean, which chance gives once in 16,000 times
 
-
-def regress(
-    X: object,
-    y: object = None,
-    *,
-    target: int | str | None = None,
-    weights: object = None,
-    intercept: bool = True,
-    ridge: float = 0.0,
-    tol: float | None = None,
-    categorical: Sequence[int | str] | None = None,
-    missing: Literal["refuse", "drop"] = "refuse",
-    rcond: float | None = None,
-    standard_errors: bool | None = None,
-    solver: Any = None,
-    check: Any = "auto",
-    rng: Any = None,
-    memory: int | str | None = None,
-    **reading: Any,
-) -> LinearModel:
-    """Minimize `sum(weights (y - X coef - intercept)^2) + ridge norm(coef)^2`.
-
-    Of several such `coef` it gives the shortest, so the effects of a category's levels sum to 0.
-    Each column is centred as it is read, so a large mean costs no digits, and a sparse X stays
-    sparse. It reads what `sublinalg.lstsq` does and one pass more, or with a sampled check some
-    thousands of rows more. The coefficients are in double precision.
-
-    Args:
-        X: Anything `as_matrix` takes. A row is an observation.
-        y: As `b` of `sublinalg.lstsq`. Without it, the column `target` is fitted by the others.
-        target: A name or an index; by default the last column.
-        weights: A number >= 0 for each row, or the name of a column of X.
-        intercept: Whether to fit one. It is not penalized.
-        ridge: The weight of the penalty.
-        tol: Accept a residual of 1 + `tol` times the least, from a sample of rows.
-        categorical: Columns of a table that are to become an indicator for each level.
-        missing: "drop" leaves out each row that has a missing cell.
-        rcond: As for `sublinalg.lstsq`.
-        standard_errors: Whether to compute them at once, rather than on first use. By default
-            they are for up to 1000 columns.
-        solver: As for `sublinalg.lstsq`.
-        check: Likewise.
-        rng: Likewise.
-        memory: Likewise.
-        **reading: The other options of `as_matrix`.
-
-    Warns:
-        AccuracyWarning: The goal was missed, or y has a real part along columns that cancel to
-            rounding and it could not be recovered.
-    """
-    keys: dict[str, Any] = {"target": target, "intercept": intercept, "ridge": ridge, "tol": tol}
-    keys |= {"rcond": rcond, "standard_errors": standard_errors, "solver": solver}
-    keys |= {"check": check, "memory": memory}
-    keys |= {"categorical": categorical, "missing": None if missing == "refuse" else missing}
-    return cast(LinearModel, Regress.run(X, y=y, weights=weights, rng=rng, **keys, **reading))
-
-
+_ABSORBED_ERROR = 1e-6  # of a standard error; no table shows more digits
 _INHERITED = LeastSquares.arguments
 
 
@@ -111,23 +67,67 @@ class Regress(LeastSquares):
         "intercept": Argument(bool, "Fit an intercept.", default=True),
         **{key: _INHERITED[key] for key in ("ridge", "tol", "rcond")},
         "standard_errors": Argument(bool, "Compute them; by default, for up to 1000 columns."),
+        "formula": Argument(
+            str,
+            "The model, such as 'y ~ x + I(x**2) + C(region) | firm + year'.",
+            converter=formula_text,
+            excludes=("target", "y", "y_variable", "absorb"),
+        ),
+        "absorb": Argument(
+            str, "Factors whose effects are taken out: A,B,C:D.", converter=factor_list
+        ),
+        "cluster": Argument(
+            str,
+            "One or two factors to cluster the errors by.",
+            converter=factor_list,
+            excludes=("errors",),
+        ),
+        "errors": Argument(str, "Without --cluster: classical, HC1 or HC3.", options.choice(KINDS)),
+        "frequencies": attrs.evolve(
+            _INHERITED["weights"], help="How often each row occurs: a column's name, or a file."
+        ),
     }
     rhs_key = "y"
 
+    @staticmethod
+    def _read_as(how: ReadOptions, arguments: Mapping[str, Any]) -> ReadOptions:
+        return Specification(arguments).reading(how)
+
+    def open(self, A: object) -> Any:
+        self._specified = Specification(self.given)
+        if self._specified.roles and not isinstance(A, Matrix):
+            A = self._opened_with(A, {})[0]
+        self._is_frame = hasattr(A, "iloc") or (
+            isinstance(A, Matrix) and A.reading.is_table and not A.bytes_read
+        )
+        return super().open(A)
+
+    def prepare(self, A: Any) -> None:
+        X, self._left_out = self._specified.read(as_matrix(A), dict(self._further.roles))
+        super().prepare(X)
+        self.given |= self._specified.as_data()
+
+    def _row_data(self) -> dict[str, Any]:
+        return (
+            super()._row_data() | {"frequencies": self.given["frequencies"]} | self._specified.data
+        )
+
     def pose(self, A: Matrix, b: Matrix, roots: Array | None) -> tuple[Matrix, Matrix]:
         """As they are, since the means come before the weights."""
-        self._roots, self._targets = roots, b.shape[1]
-        self._rows = A.shape[0] if roots is None else int(np.count_nonzero(roots))
+        self._observed = self._specified.observed(A, roots, self._beside)
+        self._roots, self._targets = self._observed.roots, b.shape[1]
         return A, b
 
     def solve(self, check: Check | None, rng: np.random.Generator) -> Fit:
         data, asked = self.goal, self.given["standard_errors"]
-        is_eager = self.matrix.shape[1] <= _EAGER_COLUMNS if asked is None else asked
+        is_small = self.matrix.shape[1] <= _EAGER_COLUMNS
+        is_eager = (is_small if asked is None else asked) or bool(self._observed.absorbed)
         count = math.ceil(max(_FEWEST_FOR_MEANS, 1 / (_MEANS_SHARE * allowance(data.tol))))
         while True:
             sample = self._sample(count, check, rng)
-            self._design = self._absorbed(data, sample)
-            self.goal = _reduced(data, self._design, self._rows, needs_variances=is_eager)
+            self._design = self._absorbed(data, sample, rng)
+            self._rows = self._observed.count - self._design.absorbed  # for cross-validation
+            self.goal = self._reduced(data, needs_variances=is_eager)
             fit = super().solve(check, rng)
             estimate = None if check is None else check(fit)
             if sample is None:
@@ -142,37 +142,134 @@ class Regress(LeastSquares):
         if check is None and data.tol:  # all that is known is what the solver aimed at
             excess = math.sqrt(1 + len(fit.x) / rows_for(data.tol, len(fit.x))) - 1
         self._norms = Norms(*map(self._per_target, norms))
-        figures = self.goal, self._design, fit, self._rows, self._norms.residual, excess
-        self._errors = Deferred(None, functools.partial(standard_errors, *figures))
+        self._exact_residual = None if sample is not None else norms.residual
+        self._estimability = self._estimability_of(fit, is_quiet=asked is False)
+        figures = self._norms.residual, excess, self._observed.sandwich, self._estimability
+        compute: Any = functools.partial(standard_errors, self.goal, self._design, fit, *figures)
+        self._errors = Deferred(None, compute)
+        self._errors.is_declined = asked is False and not is_small
         if is_eager:
             self._errors.get()
         return fit
 
     def describe(self, answer: Fit, estimate: ResidualEstimate | None) -> dict[str, Any]:
-        rank = min(int(answer.rank) + self._design.absorbed, self._rows)
+        rank = min(int(answer.rank) + self._design.absorbed, self._observed.count)
         return super().describe(answer, estimate) | {"rank": rank}
 
+    def complaint(self, check: Check, answer: Fit, report: SolutionReport) -> str | None:
+        design, errors = self._design, self._errors.known
+        if isinstance(design, Absorbed) and errors is not None and errors.unit_errors is not None:
+            error = design.error(answer.x, errors.unit_errors, self._norms.residual)
+            if error > _ABSORBED_ERROR or not design.is_settled:
+                return (
+                    "Some of the effects are left in the columns, so the coefficients and their "
+                    f"standard errors may be off by {error:.1e}, relatively. The factors are "
+                    "barely connected, or nearly explain a column: centre that, or absorb fewer."
+                )
+        return super().complaint(check, answer, report)
+
     def finish(self, answer: Fit, report: SolutionReport) -> LinearModel:  # type: ignore[override]
-        as_given = functools.partial(super().finish, report=report)
-        coef = as_given(answer).x
-        intercept = as_given(attrs.evolve(answer, x=self._design.intercepts(answer.x)[None])).x[0]
-        residual, total = self._norms
-        with np.errstate(divide="ignore", invalid="ignore"):
-            shares = np.where(total > 0, 1 - (residual / total) ** 2, np.nan)
+        design, sample, (residual, total) = self._design, self._observed, self._norms
         labels, reading = label_objects(self.matrix.col_labels), self.matrix.reading
         made, kept = reading.indicators, None if labels else reading.kept_columns
+        more: dict[str, Any] = {}
+        if isinstance(design, Absorbed):
+            more["within_r_squared"], total = self._share(residual, total), design.total_norms
+            total = self._per_target(total)
+            found = design.effects_for(answer.x, self._specified.columns_of_absorbed())
+            more["effects"] = tuple(attrs.evolve(x, values=self._joined(x.values)) for x in found)
+        if self._path is not None:
+            more["path"] = {key: values for key, values in self._path.items() if key != "x"}
+            if (solutions := self._path.get("x")) is not None:
+                intercepts = np.array(list(map(design.intercepts, solutions)))
+                more["path"] |= {
+                    "coef": self._shaped(solutions),
+                    "intercept": self._shaped(intercepts),
+                }
+        parts: Any = self.goal, answer.x, self._exact_residual, self._roots, self._split
+        labelled = self.matrix if self._is_frame else None
         return LinearModel(
-            coef=coef,
-            intercept=intercept,
-            has_intercept=self.given["intercept"],
-            r_squared=shares[0] if coef.ndim == 1 else shares,
-            rows=self._rows,
+            coef=self._shaped(answer.x),
+            intercept=self._shaped(design.intercepts(answer.x))[()],
+            has_intercept=isinstance(design, Centred),
+            r_squared=self._share(residual, total),
+            rows=sample.count,
+            singletons=sample.singletons,
+            error_kind=sample.sandwich.kind,
+            clusters={
+                x.name: n
+                for x, n in zip(sample.sandwich.clusters, sample.sandwich.counts, strict=True)
+            }
+            or None,
             labels=labels,
             dependent=_dependent(answer, labels),
             report=report,
             indicators=() if made is None or labels is None else tuple(map(int, made)),
+            unseen=tuple(self._estimability.unseen.tolist()),
             errors=self._errors,
             places=None if kept is None else tuple(kept.tolist()),
+            formula=self._specified.fitted_formula,
+            residuals=Transient(
+                functools.partial(residuals_of, *parts, is_vector=self._is_vector, frame=labelled)
+            ),
+            **more,
+        )
+
+    def _joined(self, values: Array) -> Array:
+        """With a column for each target, also if there is one."""
+        return self._shaped(values).reshape(len(values), -1)
+
+    def _share(self, residual: Array, total: Array) -> Any:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shares = np.where(total > 0, 1 - (residual / total) ** 2, np.nan)
+        return shares[0] if self._is_vector else shares
+
+    def _estimability_of(self, fit: Fit, *, is_quiet: bool) -> Estimability:
+        """It warns at once if the solver has found the null space."""
+        X, design, roots = self.matrix, self._design, self._roots
+        made = [] if X.reading.indicators is None else X.reading.indicators.tolist()
+        coded, unseen = made or self._specified.coded_columns(X), np.zeros(0, int)
+        if coded and roots is not None and not roots.all():
+            unseen = np.array(coded)[X.rmatmat((roots > 0).astype(float))[coded] == 0]
+        places = range(X.shape[1]) if X.reading.kept_columns is None else X.reading.kept_columns
+        labels = label_objects(X.col_labels)
+        found = Estimability(
+            terms=labels or list(places),
+            categories=categories(labels, sorted({*made} - {*unseen})),
+            unseen=unseen,
+            means=design.means if isinstance(design, Centred) else None,
+            others="the absorbed effects" if isinstance(design, Absorbed) else "",
+            is_quiet=is_quiet or bool(self.goal.ridge) or self._rows <= fit.rank,
+        )
+        evidence = evidence_of(fit)
+        if fit.rank < len(fit.x) and evidence and (null := evidence.null_space()):
+            found.from_null_space(null)
+        return found
+
+    def _reduced(self, data: Problem, *, needs_variances: bool) -> Reduced:
+        design, sample = self._design, self._observed
+        matrix, rhs = design.matrix, design.rhs
+
+        def fold(function: Any, combine: Any) -> Any:
+            return passes.reduce_rows(matrix, function, combine, rhs)
+
+        a, b = design.within or (matrix, rhs)
+        changes: dict[str, Any] = {"matrix": matrix, "rhs": rhs, "dtype": wide_dtype(data)}
+        changes |= {"fold": fold if matrix.traits.remote else None, "factors": None}
+        if data.factors is not None and self._ridge and not isinstance(design, Absorbed):
+            changes["factors"] = _centred_factors(data.factors, design, self._roots)
+        return Reduced(
+            **attrs.asdict(data, recurse=False) | changes,
+            offsets=design.offsets,
+            sparse=design.sparse,
+            needs_variances=needs_variances,
+            observations=Observations(
+                matrix=a,
+                rhs=b,
+                leverages=design.leverages,
+                counts=sample.counts,
+                count=sample.count,
+            ),
         )
 
     def _sample(self, count: int, check: Check | None, rng: np.random.Generator) -> Array | None:
@@ -180,13 +277,15 @@ class Regress(LeastSquares):
         X, (m, d) = self.matrix, self.matrix.shape
         skips = not self.affords_pass() if check is None else check.samples
         is_dear = not X.traits.cheap_products and X.share_read(count, d) < 1 / 4
-        if not (skips and is_dear and self.given["tol"] and self._rows > m / 4):
+        if not (skips and is_dear and self.given["tol"] and self._observed.share > 1 / 4):
             return None
         return np.sort(rng.choice(m, count, replace=False))
 
-    def _absorbed(self, data: Problem, sample: Array | None) -> Design:
+    def _absorbed(self, data: Problem, sample: Array | None, rng: np.random.Generator) -> Design:
         X, y, roots, samples = data.matrix, data.rhs, self._roots, data.tol is not None
-        if not self.given["intercept"]:
+        if factors := self._observed.absorbed:
+            return absorb(X, y, roots, factors, data.memory, rng)
+        if not self._specified.has_intercept:
             return weighted(X, y, roots)
         return centred(X, y, roots, sample=sample, holds=self._holds(X), samples=samples)
 
@@ -220,26 +319,13 @@ class Regress(LeastSquares):
         return np.asarray(np.hypot.reduce(norms.reshape(-1, self._targets)))
 
 
-def _reduced(data: Problem, design: Design, rows: int, *, needs_variances: bool) -> Reduced:
-    matrix, rhs = design.matrix, design.rhs
-
-    def fold(function: Any, combine: Any) -> Any:
-        return passes.reduce_rows(matrix, function, combine, rhs)
-
-    posed = attrs.evolve(
-        data, matrix=matrix, rhs=rhs, dtype=wide_dtype(data), fold=data.fold and fold, factors=None
-    )
-    a, b = design.within or (matrix, rhs)
-    ones = np.broadcast_to(1.0, a.shape[:1])
-    return Reduced(
-        **attrs.asdict(posed, recurse=False),
-        offsets=design.offsets,
-        sparse=design.sparse,
-        needs_variances=needs_variances,
-        observations=Observations(
-            matrix=a, rhs=b, leverages=design.leverages, counts=ones, count=rows
-        ),
-    )
+def _centred_factors(factors: LowRank, design: Design, roots: Array | None) -> LowRank | None:
+    """None if the design has mixed the rows."""
+    if design.within is not None:
+        return None
+    u, values, vh = factors.svd(copy=False)
+    left = u * values - (design.means @ vh.conj().T if isinstance(design, Centred) else 0)
+    return LowRank(left if roots is None else roots[:, None] * left, vh)
 
 
 def _dependent(fit: Fit, labels: tuple[Any, ...] | None) -> tuple[Any, ...] | None:

@@ -47,7 +47,7 @@ class Reduced(Problem):
     """The length of what was subtracted from each column, whose rounding errors it still has."""
     needs_variances: bool
     sparse: ShiftedRows | None = None
-    observations: Observations
+    observations: Observations | None = None
 
 
 def wide_dtype(problem: Problem) -> np.dtype:

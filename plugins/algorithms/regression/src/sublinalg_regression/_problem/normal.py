@@ -26,6 +26,8 @@ from sublinalg_regression._problem.rows import SHARES, pieces
 
 _PROBES = 32  # they give a column's length to about an eighth, which is enough to scale by
 _AT_ONCE = 8  # vectors as long as A, which are held at a time
+_SAMPLED_ROWS = 256  # they give the share of nonzeros in a column to 3%
+_MOST_FULL = 64  # columns, each of which is iterated as a right-hand side
 _BYTES_A_NONZERO = 64  # while pieces are joined
 
 
@@ -72,6 +74,10 @@ class Normal:
     def descend(self, x: Array) -> tuple[Array, Array]:
         """A^H r with care, and the norms of r = B scales - A x."""
         return descend(self._problem, x, self.scales, scaling_lengths(self.norms))
+
+    def full_columns(self) -> Array:
+        """Those of a sparse matrix that are mostly nonzero, if they are few."""
+        return np.zeros(0, int)
 
     def gram(self, lengths: Array) -> Array:
         """A^H A in a dense array, with the columns of A divided by `lengths`."""
@@ -126,6 +132,11 @@ class SparseNormal(Normal):
             threads.run_all(work, range(len(out)), threads.available())
             gradient[:, j] = out.sum(axis=0).sum(axis=1)
         return gradient, np.sqrt(squares.sum(axis=1))
+
+    def full_columns(self) -> Array:
+        sample, d = self._rows[:: -(-self._rows.shape[0] // _SAMPLED_ROWS)], len(self.norms)
+        full = np.flatnonzero(2 * np.bincount(sample.indices, minlength=d)[:d] > sample.shape[0])
+        return full if len(full) <= min(_MOST_FULL, d // 2) else full[:0]
 
     def gram(self, lengths: Array) -> Array:
         rows = self._rows

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.linalg
 
-from sublinalg import passes
+from sublinalg import linalg, passes
 from sublinalg.linalg import triangle_of
 from sublinalg.protocols import Array
 from sublinalg.regression import Problem
@@ -14,6 +15,7 @@ from sublinalg_regression._problem.basics import require_memory, wide_dtype
 
 BAND_ENTRIES = 2**20  # 8 MiB of doubles, which stay in the shared cache
 SHARES = 16  # of the rows, for threads; fixed, so that sums do not depend on their number
+_FEW_SIDES = 256  # right-hand sides, which QR takes along at little cost
 _Part = TypeVar("_Part")
 
 
@@ -86,6 +88,28 @@ def triangle(*blocks: Array) -> Array:
 def merged(*triangles: Array) -> Array:
     """R of these on top of each other."""
     return triangle(np.vstack(triangles))
+
+
+def reduced(d: int, *parts: Array) -> Array:
+    """`merged`, but of the columns after the first d it need keep only their norms below row d.
+
+    So many right-hand sides cost in proportion to their number, and not to its square.
+    """
+    whole = np.vstack(parts)
+    return reduced_pair(whole[:, :d], whole[:, d:])
+
+
+def reduced_pair(a: Array, b: Array) -> Array:
+    """Likewise for [a | b]."""
+    d = a.shape[1]
+    if b.shape[1] <= max(d, _FEW_SIDES) or len(a) <= d:
+        return triangle(a, b)
+    q, upper = scipy.linalg.qr(
+        a.astype(np.result_type(float, a, b)), mode="economic", check_finite=False
+    )
+    parts = linalg.adjoint_multiply(q, b.astype(q.dtype, copy=False))
+    rest = linalg.column_norms(b - linalg.multiply(q, parts))
+    return np.block([[upper, parts], [np.zeros(d), rest]])
 
 
 def squared(upper: Array) -> Array:

@@ -19,6 +19,7 @@ from sublinalg_regression._problem.rows import sample_rows
 from sublinalg_regression._ridge.choice import Rule
 from sublinalg_regression._ridge.solve import Path, by_factors, by_solver
 from sublinalg_regression._solvers.direct import Direct
+from sublinalg_regression._solvers.eliminate import are_hard, eliminated
 from sublinalg_regression._solvers.krylov import FEW_COLUMNS, Search
 from sublinalg_regression._solvers.precondition import (
     LEAST_SKETCH,
@@ -55,7 +56,8 @@ class Auto:
     `gram`. Where those do not suit, it turns to `sketch-and-precondition` if passes are cheap, and
     otherwise to `direct`, which reads a function or a file only once. So does a distributed matrix,
     wherever a sample would touch most of its chunks. If a direction was cut that b needs, it is
-    recovered where precision allows.
+    recovered where precision allows. A few full columns that nearly cancel are taken out of a
+    sparse matrix, and solved for by QR.
 
     With a ridge, a small random submatrix first shows whether A has low numerical rank. Then x
     comes from a cross approximation to rounding level, of O((m + d) rank) entries, if the check
@@ -166,9 +168,16 @@ def _has_dense_way(problem: Problem) -> bool:
 def _by_products(problem: Problem, rng: np.random.Generator) -> Fit | None:
     """None if a dense factor fits and does better. Iterating first takes about as long at most."""
     (m, d), normal = problem.matrix.shape, normal_of(problem, rng)
-    if not _has_dense_way(problem):
-        return Search(problem, normal, MOST_STEPS).fit(rng)
+    full, has_dense_way = normal.full_columns(), _has_dense_way(problem)
     flops = 2 * min(m, 32 * d) * d * min(m, d)
     steps = min(max(flops // (_FLOPS_A_NONZERO * max(normal.cost, 1)), _FEWEST_STEPS), MOST_STEPS)
+    is_hard = m > d and len(full) > 0 and are_hard(problem, full)
     is_cheap = d <= FEW_COLUMNS or flops <= WIDE_WORK
-    return Search(problem, normal, steps, only_settled=True).fit(rng, needs_rank=is_cheap)
+    if is_hard and (fit := eliminated(problem, normal, full, steps, rng)):
+        return None if fit.rank_is_bound and is_cheap and has_dense_way else fit
+    if not has_dense_way:
+        return Search(problem, normal, MOST_STEPS).fit(rng)
+    fit = Search(problem, normal, steps, only_settled=True).fit(rng, needs_rank=is_cheap)
+    if fit or is_hard or is_cheap or m <= d or not len(full):
+        return fit
+    return eliminated(problem, normal, full, steps, rng)

@@ -79,7 +79,7 @@ class SketchAndSolve:
         multiplier = self.multiplier.draw((m, size), wide_dtype(problem), rng)
         sketch = np.hstack([part.sketch_rows(multiplier) for part in (problem.matrix, problem.rhs)])
         if sketch.dtype.kind != problem.dtype.kind:
-            sketch = np.vstack([sketch.real, sketch.imag])
+            sketch = sketch.real + sketch.imag  # the Hartley form, of the same height and scale
         # Families differ in scale, and a ridge term needs a sketch that keeps norms.
         probes = rng.standard_normal((_SCALE_PROBES, len(multiplier.support)))
         scale = linalg.norm(multiplier.apply(probes)) / math.sqrt(_SCALE_PROBES * m)

@@ -105,7 +105,11 @@ def _as_dates(values: Array, attributes: Mapping[str, Any]) -> Array:
 
 
 def labelled(
-    matrix: Matrix, shape: Sequence[int], axes: Sequence[Array | None], first: int = 0
+    matrix: Matrix,
+    shape: Sequence[int],
+    axes: Sequence[Array | None],
+    first: int = 0,
+    names: Sequence[object] = (),
 ) -> Matrix:
     """`matrix`, made from an array of this shape, with the labels that its axes have.
 
@@ -114,8 +118,11 @@ def labelled(
     """
     rows, *others = moved([*axes, *[None] * (len(shape) - len(axes))], first)
     shape = moved(shape, first)
-    if first:
-        matrix = matrix.with_metadata(reading=attrs.evolve(matrix.reading, time_axis=first))
+    reading = attrs.evolve(matrix.reading, time_axis=first or None)
+    if len(set(filter(None, names))) == len(shape):
+        named = zip(map(str, moved(names, first)), [rows, *others], strict=False)
+        reading = attrs.evolve(reading, axes=tuple(named))
+    matrix = matrix.with_metadata(reading=reading)
     if len(others) < 2:
         return matrix.with_metadata(row_labels=rows, col_labels=next(iter(others), None))
     if all(axis is None for axis in others) or math.prod(shape[1:]) > MOST_LABELS:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import posixpath
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -74,7 +74,7 @@ def matrix_of(array: Stored, tree: Tree, path: str) -> Matrix:
         dimensions.append((name or posixpath.basename((axis or "").rstrip("/")), attributes))
     first = time_axis(dimensions[: len(array.shape)])
     matrix = flattened(array.decoded().padded(node.shape or ()).with_first(first))
-    return _described(matrix, tree, path, first)
+    return _described(matrix, tree, path, first, [name for name, _ in dimensions])
 
 
 def _member(tree: Tree, group: str, name: str) -> str:
@@ -84,7 +84,9 @@ def _member(tree: Tree, group: str, name: str) -> str:
     return path
 
 
-def _described(matrix: Matrix, tree: Tree, path: str, first: int = 0) -> Matrix:
+def _described(
+    matrix: Matrix, tree: Tree, path: str, first: int = 0, axes: Sequence[object] = ()
+) -> Matrix:
     """`matrix`, with the name and the labels of the array at `path`."""
     node, skipped = tree.nodes[path], list[str]()
     shape = node.shape or matrix.shape
@@ -109,7 +111,7 @@ def _described(matrix: Matrix, tree: Tree, path: str, first: int = 0) -> Matrix:
         names = labels_in(array) if array.shape[0] == size else None
         return _anndata.spelled_out(tree, source, names) if tables and names is not None else names
 
-    matrix = labelled(matrix, shape, list(map(labels, sources, shape)), first)
+    matrix = labelled(matrix, shape, list(map(labels, sources, shape)), first, axes)
     return named(matrix, path, tuple(skipped))
 
 

@@ -188,5 +188,5 @@ def of_variable(variable: Any) -> Matrix:
     marks = [{} if one is None else _attributes(one) for one in found]
     first = time_axis(list(zip(variable.dimensions, marks, strict=True)))
     matrix = flattened(_stored(variable, subject, masked=True).with_first(first))
-    matrix = labelled(matrix, variable.shape, list(map(labels, axes)), first)
+    matrix = labelled(matrix, variable.shape, list(map(labels, axes)), first, variable.dimensions)
     return named(matrix, variable.name)

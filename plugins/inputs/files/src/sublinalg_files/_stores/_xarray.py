@@ -34,7 +34,8 @@ def of_data_array(array: Any) -> Matrix:
     first = time_axis([(axis, _marks(array, axis)) for axis in array.dims])
     rest = _Remainder(array.variable, array.name)
     entries = _entries(array.variable, rest, first)
-    return labelled(entries, array.shape, [_labels(array, axis) for axis in array.dims], first)
+    labels = [_labels(array, axis) for axis in array.dims]
+    return labelled(entries, array.shape, labels, first, array.dims)
 
 
 def _marks(array: Any, axis: Any) -> dict[str, Any]:

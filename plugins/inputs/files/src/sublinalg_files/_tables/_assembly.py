@@ -5,7 +5,7 @@ import functools
 import itertools
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,7 @@ _MOST_FOR_FEW_PASSES = 2**29  # bytes
 _BANDS_HELD = 4  # by the reader of a streamed table
 _BYTES_PER_LABEL = 80  # a short Python string and its pointer
 _MOST_WORDS = 3  # of a column of numbers, that may each stand for a missing cell
+_EXACT_INTEGERS = 2.0**53  # beyond this, doubles take neighbours for one
 _TOTALS = {"total", "totals", "grand total", "sum", "average", "mean", ""}
 
 
@@ -87,8 +88,13 @@ def _drained(first: list[Batch], rest: Iterator[Batch]) -> Iterator[Batch]:
     yield from rest
 
 
-def _complete_rows(places: list[int], batch: Batch) -> Array:
-    values = batch.numbers(places)
+def _all_rows(chosen: list[int], levels: dict[int, Levels], batch: Batch) -> Array:
+    numbers = batch.numbers([x for col, x in enumerate(chosen) if col not in levels])
+    return _with_codes(chosen, levels, batch, numbers)
+
+
+def _complete_rows(chosen: list[int], levels: dict[int, Levels], batch: Batch) -> Array:
+    values = _all_rows(chosen, levels, batch)
     complete = ~np.isnan(values).any(axis=1)
     return values if complete.all() else values[complete]
 
@@ -105,14 +111,29 @@ def _with_codes(
     return values
 
 
-def _expanded_rows(chosen: list[int], columns: Columns, batch: Batch) -> Array:
-    numbers = batch.numbers([x for col, x in enumerate(chosen) if col not in columns.levels])
-    values = _with_codes(chosen, columns.levels, batch, numbers)
-    return np.asarray(columns.expanded(values[~np.isnan(values).any(axis=1)]).toarray())
+def _expanded_rows(complete: Callable[[Batch], Array], columns: Columns, batch: Batch) -> Array:
+    return np.asarray(columns.expanded(complete(batch)).toarray())
 
 
-def _kept_rows(places: list[int], has_spacers: bool, batch: Batch) -> Array:
-    values = batch.numbers(places)
+def _to_number(table: Table, roles: dict[int, str]) -> set[int]:
+    """Of these columns, those that doubles do not hold. Text may tell 01 from 1 in a factor."""
+    is_text = table.reading.header is not None
+    found = {x for x in roles if x in table.other_kinds or (is_text and roles[x] == "factor")}
+    if others := sorted(roles.keys() - found):
+        with contextlib.closing(table.batches()) as batches:
+            for batch, place in itertools.product(itertools.islice(batches, 1), others):
+                cells = np.abs(batch.numbers([place]))
+                if roles[place] == "factor":
+                    found |= {place} if (cells >= _EXACT_INTEGERS).any() else set()
+                elif is_text and np.isinf(cells).any() and not np.isfinite(cells).any():
+                    found.add(place)
+    return found
+
+
+def _kept_rows(
+    chosen: list[int], levels: dict[int, Levels], has_spacers: bool, batch: Batch
+) -> Array:
+    values = _all_rows(chosen, levels, batch)
     rows = np.flatnonzero(np.isnan(values).all(axis=1))
     return np.delete(values, rows[batch.blank(rows)], 0) if has_spacers and rows.size else values
 
@@ -123,9 +144,16 @@ class _Rows:
     def __init__(self, table: Table, options: ReadOptions, doubts: list[str]) -> None:
         self.table, self.options = table, options
         self.chosen, categorical = options.choose(table.names or (), table.width)
-        self.numeric = [place for place in self.chosen if place not in categorical]
-        self.levels = {i: Levels() for i, place in enumerate(self.chosen) if place in categorical}
-        self.keeps_gaps = options.missing == "keep" and not self.levels  # no sparse matrix has NaN
+        roles = {
+            ReadOptions(columns=[name]).choose(table.names or (), table.width)[0][0]: role
+            for name, role in (() if options.is_further else options.roles)
+        }
+        coded = categorical | _to_number(table, roles)
+        self.numeric = [place for place in self.chosen if place not in coded]
+        self.levels = {i: Levels() for i, place in enumerate(self.chosen) if place in coded}
+        self.expanded = {i: one for i, one in self.levels.items() if self.chosen[i] in categorical}
+        self.factors = {i for i, place in enumerate(self.chosen) if roles.get(place) == "factor"}
+        self.keeps_gaps = options.missing == "keep" and not self.expanded  # which has no NaN
         self.has_spacers = (
             not self.keeps_gaps or table.is_spaced or table.reading.label_column is not None
         )
@@ -220,7 +248,7 @@ class _Rows:
     def _note_codes(self, values: Array) -> None:
         if self.options.missing_values != ():
             for col, value, count in suspects(values):
-                if col not in self.levels:
+                if col not in self.levels and col not in self.factors:
                     self.codes.setdefault(value, (col, count))
 
     def _doubt_codes(self) -> None:
@@ -270,7 +298,7 @@ class _Rows:
         if size > _MOST_EXPANSION * stored:
             require_memory(size, f"at least {height} rows of {len(self.chosen)} numbers")
         room = memory_limit()
-        if self.options.room and not self.levels:  # whose indicators are sparse only if loaded
+        if self.options.room and not self.expanded:  # whose indicators are sparse only if loaded
             is_quick = self.table.height is not None  # it needs no parsing
             room = min(room, self.options.room, _MOST_FOR_FEW_PASSES if is_quick else room)
         if size > room:
@@ -308,30 +336,38 @@ class _Rows:
             self._note_codes(self.values)
         self._doubt_codes()
         is_whole = self.chosen == list(range(table.width))
-        indicators, kept = None, None if is_whole or self.levels else np.array(self.chosen)
+        indicators, kept = None, None if is_whole or self.expanded else np.array(self.chosen)
         col_labels: Any = names if table.names else None
         if table.labels is not None:
             col_labels = table.labels[self.chosen]
-        if self.levels:
-            columns = Columns(names, self.levels, col_labels)
+        numbered = {
+            names[i]: tuple(x.codes) for i, x in self.levels.items() if i not in self.expanded
+        }
+        if self.expanded:
+            columns = Columns(names, self.expanded, col_labels)
             names = col_labels = columns.labels
             indicators = columns.indicators
         if self.values is None:
-            convert = functools.partial(_complete_rows, self.chosen)
+            convert = functools.partial(_complete_rows, self.chosen, self.levels)
             if self.keeps_gaps:
-                convert = functools.partial(_kept_rows, self.chosen, self.has_spacers)
-            if self.levels:
+                convert = functools.partial(_kept_rows, self.chosen, self.levels, self.has_spacers)
+            if self.expanded:
                 size = _BANDS_HELD * max(self.heights) * len(names) * self.dtype.itemsize
                 require_memory(size, f"groups of rows with {len(names)} columns of indicators")
-                convert = functools.partial(_expanded_rows, self.chosen, columns)
+                convert = functools.partial(_expanded_rows, convert, columns)
             matrix = streamed(table, convert, self.heights, len(names), self.dtype)
-        elif self.levels:
+        elif self.expanded:
             matrix = as_matrix(columns.expanded(self.values))
         else:
             matrix = as_matrix(self.values)
         labels = self._labels()
         is_lost = labels is None and table.reading.label_column is not None
-        reading = attrs.evolve(self._left_out(is_lost), indicators=indicators, kept_columns=kept)
+        reading = attrs.evolve(
+            self._left_out(is_lost),
+            indicators=indicators,
+            kept_columns=kept,
+            levels=numbered or None,
+        )
         return matrix.with_metadata(
             row_labels=labels,
             col_labels=col_labels,

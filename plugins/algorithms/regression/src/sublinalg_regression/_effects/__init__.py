@@ -1,0 +1,1 @@
+"""Fixed effects: factors, and the solver that takes their effects out of columns."""
