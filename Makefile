@@ -4,8 +4,8 @@ BIN := $(VENV)/bin
 MANIFESTS := pyproject.toml hatch_build.py core/pyproject.toml $(wildcard plugins/*/*/pyproject.toml)
 PACKAGES := $(wildcard core/src/sublinalg plugins/*/*/src/sublinalg_*)
 BENCHMARKS := leading pca in_memory scaling photographs multipliers superfast least_squares regression \
-	hierarchical multipole processes files tables matrix_market cluster tolerance spectra \
-	close_calls integral_equations costly kernel_methods inverse_problems fixed_effects
+	hierarchical multipole processes kriging files tables matrix_market cluster tolerance spectra \
+	close_calls integral_equations costly kernel_methods inverse_problems fixed_effects incomplete
 
 # Modules are compiled when first imported, and hundreds of processes import them.
 unexport PYTHONDONTWRITEBYTECODE

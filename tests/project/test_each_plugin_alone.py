@@ -4,7 +4,6 @@ Each environment is a folder of links to what is installed here, which takes no 
 """
 
 import functools
-import importlib.metadata
 import itertools
 import json
 import os
@@ -12,12 +11,10 @@ import subprocess
 import sys
 import tomllib
 import zipfile
-from pathlib import Path
 
 import dependencies
 import pytest
 from hatchling.builders.wheel import WheelBuilder
-from packaging.requirements import Requirement
 
 from sublinalg import registry
 
@@ -98,21 +95,6 @@ def project(folder):
     return tomllib.loads((folder / "pyproject.toml").read_text())["project"]
 
 
-@functools.cache
-def third_party(text):
-    """The installed distributions that a requirement brings."""
-    wanted = Requirement(text)
-    found = importlib.metadata.distribution(wanted.name)
-    needs = (
-        need
-        for need in found.requires or ()
-        if (marker := Requirement(need).marker) is None
-        or any(marker.evaluate({"extra": extra}) for extra in ("", *wanted.extras))
-    )
-    tops = {Path(found.locate_file(file.parts[0])) for file in found.files if file.parts[0] != ".."}
-    return tops.union(*map(third_party, needs))
-
-
 @pytest.fixture(scope="module")
 def alone(tmp_path_factory):
     wheels = tmp_path_factory.mktemp("wheels")
@@ -135,7 +117,7 @@ def alone(tmp_path_factory):
             if names and folder.name == names[0] and folder.name in ("sklearn", "plots", "dask"):
                 needs += itertools.chain(*project(folder).get("optional-dependencies", {}).values())
             others = (text for text in needs if not text.startswith("sublinalg"))
-            paths = paths.union(paths_of(folder), *map(third_party, others))
+            paths = paths.union(paths_of(folder), *map(dependencies.third_party, others))
         for path in paths:
             (site / path.name).symlink_to(path)
         command = [sys.executable, "-S", "-c", code, *arguments]

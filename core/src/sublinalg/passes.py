@@ -46,6 +46,7 @@ def reduce_rows(
     min_rows: int = 1,
     shares: int = 1,
     transposed: bool = False,
+    gaps: bool = False,
 ) -> Partial:
     """One pass: `function(band, *its rows of each of beside)` for all bands, joined by `combine`.
 
@@ -63,6 +64,7 @@ def reduce_rows(
         shares: A matrix in memory is cut into up to so many runs, which threads reduce. That pays
             if `function` releases the interpreter lock: NumPy's products do, SciPy's do not.
         transposed: Whether to take the rows of the transpose.
+        gaps: Whether NaN must reach `function`. Without this, a source may refuse it.
     """
     m, width = matrix.shape[transposed], matrix.shape[not transposed]
     for one in beside:
@@ -71,23 +73,25 @@ def reduce_rows(
     width += sum(math.prod(one.shape[1:]) for one in beside)
     height = max(entries // width, min_rows, 1)
     of_band = functools.partial(_in_steps, function, combine, height)
-    if on_workers := _on_workers(matrix, beside, transposed):
+    if on_workers := _on_workers(matrix, beside, transposed, gaps):
         result: Partial = on_workers(of_band, functools.partial(_all_joined, combine))
         _note_remote_pass(matrix, *beside)
         return result
     if shares > 1 and (matrix.traits.held or matrix._source.array is not None):
         arrays = [one if isinstance(one, np.ndarray) else _whole(one) for one in beside]
-        return _on_threads(matrix, function, combine, arrays, height, shares, transposed)
-    read = _bands(matrix, max(height, THREAD_ENTRIES // width), transposed)
+        return _on_threads(matrix, function, combine, arrays, height, shares, transposed, gaps)
+    read = _bands(matrix, max(height, THREAD_ENTRIES // width), transposed, gaps)
     parts = (of_band(band, *(_rows_of(one, rows) for one in beside)) for rows, band in read)
     return cast(Partial, functools.reduce(combine, parts))
 
 
-def _on_workers(matrix: Matrix, beside: tuple[Any, ...], transposed: bool) -> Any:
+def _on_workers(matrix: Matrix, beside: tuple[Any, ...], transposed: bool, gaps: bool) -> Any:
     """The backend's own pass, as a function of `function` and `combine`; None if it has none."""
     backend = backend_of(matrix)
     if backend is not None and hasattr(backend, "reduce_rows"):
-        return functools.partial(backend.reduce_rows, beside=beside, transposed=transposed)
+        return functools.partial(
+            backend.reduce_rows, beside=beside, transposed=transposed, gaps=gaps
+        )
     if backend is not None and not transposed and [isinstance(x, Matrix) for x in beside] == [True]:
         return functools.partial(backend.fold, *beside)
     return None
@@ -107,6 +111,7 @@ def _on_threads(
     height: int,
     shares: int,
     transposed: bool,
+    gaps: bool,
 ) -> Partial:
     matrix._touch_all()
     m, parts = matrix.shape[transposed], {}
@@ -115,7 +120,7 @@ def _on_threads(
 
     def reduce_run(run: slice) -> None:
         spans = even_pieces(run, -(-length(run) // height))
-        own = (function(_band(matrix, s, transposed), *(x[s] for x in beside)) for s in spans)
+        own = (function(_band(matrix, s, transposed, gaps), *(x[s] for x in beside)) for s in spans)
         parts[run.start] = functools.reduce(combine, own)
 
     # With fewer runs than threads, BLAS keeps more of them busy, unless it is held.
@@ -166,23 +171,26 @@ def bands(matrix: Matrix) -> Iterator[tuple[slice, Array]]:
     return _bands(matrix, max(BLOCK_ENTRIES // min(matrix.shape), 1), is_wide(matrix))
 
 
-def _bands(matrix: Matrix, height: int, transposed: bool) -> Iterator[tuple[slice, Array]]:
+def _bands(
+    matrix: Matrix, height: int, transposed: bool, gaps: bool = False
+) -> Iterator[tuple[slice, Array]]:
     m, spans = matrix.shape[transposed], matrix._source._bands(transposed, height)
-    if spans is not None:
+    if spans is not None or gaps:
         matrix._touch_all()
     for span in spans or pieces(m, height):
-        if spans is None:  # sparse, or in chunks that several bands share
+        if spans is None and not gaps:  # sparse, or in chunks that several bands share
             block = matrix.block(*crossing(span, slice(0, None), not transposed))
             yield span, block.T if transposed else block
         else:
-            yield span, _band(matrix, span, transposed)
+            yield span, _band(matrix, span, transposed, gaps)
         if span.stop < m:
             hooks.notify(hooks.Progress(stage="reading every entry", fraction=span.stop / m))
 
 
-def _band(matrix: Matrix, span: slice, transposed: bool) -> Array:
+def _band(matrix: Matrix, span: slice, transposed: bool, gaps: bool) -> Array:
     along, _ = slice(0, matrix.shape[not transposed]), matrix.dtype  # a function's is settled now
-    band = matrix._source._raw_block(*crossing(span, along, not transposed))
+    read = matrix._source._with_gaps if gaps else matrix._source._raw_block
+    band = read(*crossing(span, along, not transposed))
     matrix._count(band.size)
     return read_only(band.T if transposed else band)
 

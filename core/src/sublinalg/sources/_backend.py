@@ -76,8 +76,8 @@ class Backend(Protocol):
     Indices are slices without a step, or arrays, and are in range. A non-finite entry raises
     `InputError`. A backend may also have `part(rows, cols)` and `affine(row_scales, col_scales,
     update)`, which give the backend of that view, and `missing_counts()`; see the
-    methods of `Matrix`. With `reduce_rows(function, combine, beside, transposed)` it makes every
-    pass of `passes.reduce_rows` on its workers, a row of chunks at a time.
+    methods of `Matrix`. With `reduce_rows(function, combine, beside, transposed, gaps)` it makes
+    every pass of `passes.reduce_rows` on its workers, a row of chunks at a time.
     """
 
     @property

@@ -246,6 +246,15 @@ class Source(abc.ABC):
         """Any block of about a tile's size, even if it holds NaN."""
         return self._fetch(rows, cols)
 
+    def _with_gaps(self, rows: Selection, cols: Selection) -> Array:
+        """Likewise a block of any size."""
+        if self.array is not None or self.chunk_shape is not None:
+            return self._unchecked(rows, cols).astype(self.dtype, copy=False)
+        block = np.empty((length(rows), length(cols)), self.dtype)
+        for down, across in tiles(block.shape, self._tile_shape(block.shape)):
+            block[down, across] = self._unchecked(part(rows, down), part(cols, across))
+        return block
+
     def _read_many(self, rows: Array, cols: Array, blocks: Array) -> None:
         """`read` for each row of the two index arrays."""
         for down, across, block in zip(rows, cols, blocks, strict=True):

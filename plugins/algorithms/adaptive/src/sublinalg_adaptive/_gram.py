@@ -12,11 +12,11 @@ import scipy.linalg
 from sublinalg import InputError, LowRank, Matrix, hooks, linalg, passes
 from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array, Goal
-from sublinalg_adaptive._eigen import all_values
 from sublinalg_adaptive._krylov import leading_pairs
 from sublinalg_adaptive._lanczos import most_vectors
 from sublinalg_adaptive._leading import leading_vectors, require_in_range
 from sublinalg_adaptive._ritz import SPARE, Ritz, Tolerance, padded
+from sublinalg_adaptive.eigen import all_values
 
 # In units of eps times the norm. A Gram matrix summed by bands was measured at 0.6 of that.
 GRAM_NOISE = 2

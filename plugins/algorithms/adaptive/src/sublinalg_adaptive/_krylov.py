@@ -12,8 +12,8 @@ import scipy.linalg
 from sublinalg import AlgorithmFailure, hooks, linalg, passes
 from sublinalg.linalg import Rounding
 from sublinalg.protocols import Array
-from sublinalg_adaptive._eigen import eigenpairs
 from sublinalg_adaptive._ritz import SPARE, Convergence, Ritz, Tolerance, padded, window
+from sublinalg_adaptive.eigen import eigenpairs
 
 Operator: TypeAlias = Callable[[Array], Array]
 

@@ -9,6 +9,8 @@ import scipy.linalg
 from sublinalg import linalg
 from sublinalg.protocols import Array
 
+__all__ = ["all_values"]
+
 _BLOCK_SIZE = 16  # columns of LAPACK's workspace; the fastest for sides from 100 to 500
 _MOST_SKEW = 1e-10  # inverse iteration leaves about 1e-15, unless it has failed on a cluster
 _LAPACK: Any = scipy.linalg.lapack

@@ -14,8 +14,13 @@ _HELD_SHARE = 8  # of the memory limit, for the columns that are held apart
 _FEW_APART = 1 / 16  # of an array's columns; a copy of these is small beside it
 
 
-def centred(matrix: Matrix, mean: Array, factors: Array | None, apart: Array | None) -> Matrix:
-    """`(A - mean) * factors`. `apart` has the columns whose means would swamp a product."""
+def centred(
+    matrix: Matrix, mean: Array, factors: Array | None, apart: Array | None, *, fused: bool = True
+) -> Matrix:
+    """`(A - mean) * factors`. `apart` has the columns whose means would swamp a product.
+
+    The `fused` Gram product is right only if `mean` is the plain mean of the rows.
+    """
     (m, n), traits, view = matrix.shape, matrix.traits, matrix
     if mean.any():  # first, so that it cancels before anything is rounded
         view = view.affine(update=(np.broadcast_to(1.0, m), -mean.conj()))
@@ -24,7 +29,9 @@ def centred(matrix: Matrix, mean: Array, factors: Array | None, apart: Array | N
         return view
     fits = len(apart) * m * matrix.dtype.itemsize <= memory_limit() // _HELD_SHARE
     has_room = fits and (traits.sparse or len(apart) <= _FEW_APART * n)
-    return Matrix.from_source(_ByProducts(matrix, view, mean, factors, apart if has_room else None))
+    source = _ByProducts(matrix, view, mean, factors, apart if has_room else None)
+    source.is_fused = fused and traits.sparse
+    return Matrix.from_source(source)
 
 
 class _ByProducts(Source):
@@ -33,6 +40,8 @@ class _ByProducts(Source):
     The mean is taken out of each product. The columns `apart` are held dense and centred. If that
     is None, they are too many, and it is read by entries after all.
     """
+
+    is_fused: bool
 
     def __init__(
         self, base: Matrix, view: Matrix, mean: Array, factors: Array | None, apart: Array | None
@@ -69,7 +78,7 @@ class _ByProducts(Source):
 
     def gram_product(self, x: Array, wide: bool) -> tuple[Array, int] | None:
         """The fused product of A itself, less the mean's part, which must not be large."""
-        if not self.traits.sparse or len(self._apart) or (wide and self._factors is not None):
+        if not self.is_fused or len(self._apart) or (wide and self._factors is not None):
             return None
         with np.errstate(over="ignore", invalid="ignore"):
             if not self._mean.any():

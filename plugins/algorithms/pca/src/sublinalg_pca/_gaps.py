@@ -12,12 +12,13 @@ from sublinalg.sources import Source, Traits
 _Masks: TypeAlias = Array | slice
 
 
-def with_gaps(A: object) -> Matrix:
+def with_gaps(A: object, **reading: Any) -> Matrix:
     """As `as_matrix`, but what is masked or empty is NaN, and is not yet refused."""
     if isinstance(A, np.ma.MaskedArray) and np.ma.is_masked(A) and A.ndim >= 2:
-        matrix = Matrix.from_source(_Masked(A))
-        return matrix.with_metadata(reading=Reading(shape=A.shape)) if A.ndim > 2 else matrix
-    return as_matrix(A, missing="keep")
+        shape = A.shape if A.ndim > 2 else None
+        A = Matrix.from_source(_Masked(A)).with_metadata(reading=Reading(shape=shape))
+    how: dict[str, Any] = {"missing": "keep", **reading}
+    return as_matrix(A, **how)
 
 
 class _Masked(Source):
@@ -46,7 +47,7 @@ class Present:
         return Present(*(np.ones(size, bool) for size in matrix.shape))
 
     @staticmethod
-    def of(matrix: Matrix) -> "Present":
+    def of(matrix: Matrix, remedy: str) -> "Present":
         """From one pass. Raises `InputError` if entries are missing in any other way."""
         (m, n), (in_rows, in_cols) = matrix.shape, matrix.missing_counts()
         rows, cols = in_rows < n, in_cols < m
@@ -60,8 +61,7 @@ class Present:
             raise InputError(
                 f"{count:,} {'entries are' if count > 1 else 'entry is'} missing outside the rows "
                 f"and columns that are wholly missing, first in row {row} and most in column "
-                f"{name}. Fill them in, or leave their rows out with "
-                'missing="drop".'
+                f"{name}. {remedy}"
             )
         return Present(rows, cols)
 

@@ -44,7 +44,7 @@ class Spreads(NamedTuple):
             raise InputError("The variances are too small for double precision. Scale the data up.")
         return Spreads(moments.mean, moments.norms, moments.large_means(), error)
 
-    def uncentred(self, rows: int) -> "Spreads":
+    def uncentred(self, rows: float) -> "Spreads":
         norms = None if self.norms is None else np.hypot(self.norms, rows**0.5 * abs(self.mean))
         return self._replace(mean=np.zeros_like(self.mean), norms=norms)
 

@@ -105,6 +105,7 @@ class ArrayBackend:
         combine: Callable[..., Any],
         beside: Sequence[Any],
         transposed: bool,
+        gaps: bool = False,
     ) -> Any:
         plan, grid = Plan("reading every row"), self._grid
         grid = (grid.transposed() if transposed else grid).coarsened()
@@ -117,7 +118,7 @@ class ArrayBackend:
         shared = plan.share(function)
         parts = [
             plan.add(operator.call, shared, *rows)
-            for rows in zip(_bands_of(plan, grid), *others, strict=True)
+            for rows in zip(_bands_of(plan, grid, gaps), *others, strict=True)
         ]
         return plan.run([plan.tree(combine, parts)])[0][0]
 
@@ -176,10 +177,11 @@ def _backend_of(data: sla.Matrix | Array) -> ArrayBackend | None:
     return backend if isinstance(backend, ArrayBackend) else None
 
 
-def _bands_of(plan: Plan, grid: Grid) -> list[Any]:
+def _bands_of(plan: Plan, grid: Grid, gaps: bool = False) -> list[Any]:
     """Task arguments that become each row of chunks, as one array."""
+    joined = _passes.rows_with_gaps if gaps else _passes.whole_rows
     return [
-        inline(_passes.whole_rows, *(grid.chunk(plan, band, j) for j in range(grid.count(1))))
+        inline(joined, *(grid.chunk(plan, band, j) for j in range(grid.count(1))))
         for band in range(grid.count(0))
     ]
 

@@ -195,6 +195,10 @@ def altered(
 def whole_rows(*chunks: Chunk) -> Array:
     for chunk in chunks:
         chunk.require_finite()
+    return rows_with_gaps(*chunks)
+
+
+def rows_with_gaps(*chunks: Chunk) -> Array:
     return chunks[0].values if len(chunks) == 1 else np.hstack([chunk.values for chunk in chunks])
 
 

@@ -335,7 +335,7 @@ def _hankel(order: Any, z: Any) -> Complex:
 
     @functools.cache
     def slope() -> Any:
-        other = _hankel(1 - order, z) * turn
+        other: Any = _hankel(0 if order else 1, z) * turn
         return other - out * inverse if order else -other
 
     out.real.sloped(lambda d: slope().real * d(r))

@@ -13,7 +13,12 @@ from sublinalg_kernels._formula import Combination, Constant, Formula, Inner, Po
 from sublinalg_kernels._kernels import Exponential, Gaussian, Kernel, Matern32, Matern52
 
 _MODULE = "sklearn.gaussian_process.kernels"
-_MATERN: dict[float, Kernel] = {0.5: Exponential(), 1.5: Matern32(), 2.5: Matern52(), math.inf: Gaussian()}
+_MATERN: dict[float, Kernel] = {
+    0.5: Exponential(),
+    1.5: Matern32(),
+    2.5: Matern52(),
+    math.inf: Gaussian(),
+}
 _MOST_COORDINATES = 512  # in all terms; more would take long to compile
 _STEP = 1e-5  # of a central difference; near the cube root of eps, which leaves ten digits
 

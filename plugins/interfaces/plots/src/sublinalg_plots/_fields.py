@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import AutoLocator
 
+from sublinalg.protocols import Array
 from sublinalg_plots._style import LITERAL, legible
 
 _MOST_SITES, _MOST_DOTS = 3000, 20_000  # more would hide the map, or each other
@@ -15,19 +17,26 @@ _MOST_OBLONG = 5  # a map that is narrower is stretched
 _LONGEST_TEXT = 50  # letters
 
 
-def field(axes: Axes, described: Mapping[str, Any]) -> None:
-    x = described["x"]
+def continuous(axes: Axes, x: Array) -> None:
+    """Ticks for numbers that need not be whole, or for dates."""
     if x.dtype.kind == "M":
         axes.xaxis.set_major_locator(dates := AutoDateLocator())  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_formatter(ConciseDateFormatter(dates))  # type: ignore[no-untyped-call]
     else:
         axes.xaxis.set_major_locator(AutoLocator())
+
+
+def field(axes: Axes, described: Mapping[str, Any]) -> None:
+    continuous(axes, described["x"])
     (_map if "map" in described else _curve)(axes, described)
 
 
 def _map(axes: Axes, described: Mapping[str, Any]) -> None:
     x, y, colours = described["x"], described["y"], described.get("colours", "viridis")
-    drawn = axes.pcolormesh(x, y, described["map"], cmap=colours, rasterized=True)
+    norm = CenteredNorm() if described.get("is_signed") else None
+    drawn = axes.pcolormesh(x, y, described["map"], cmap=colours, norm=norm, rasterized=True)
+    axes.set_facecolor("0.8")  # where there is no value
+    axes.yaxis.set_inverted(bool(described.get("is_image")))
     axes.grid(False)
     if (aspect := described.get("aspect")) is not None:
         height, width = aspect * np.ptp(y), np.ptp(x)

@@ -34,12 +34,14 @@ class _Figure(Figure):
 
 def figure_of(result: _Result, title: str | None) -> Figure:
     panels: list[Callable[[Axes, Any], None]]
+    below: dict[int, Callable[[Axes, Any], None]] = {}
     if isinstance(result, sla.Hierarchical):
         panels = [rank_map, ranks_by_level] if result.ranks else [dense_entries]
     elif isinstance(result, sla.Solution | sla.LowRank):
         panels = [coefficients if isinstance(result, sla.Solution) else spectrum]
     elif hasattr(result, "charts"):
-        panels = list(map(chart_panel, result.charts()))
+        panels = list(map(chart_panel, charts := result.charts()))
+        below = {i: chart_panel(one["below"]) for i, one in enumerate(charts) if "below" in one}
     else:
         panels = listed_panels(result)
     if getattr(result, "path", None) and isinstance(result.report, sla.results.SolutionReport):
@@ -54,8 +56,14 @@ def figure_of(result: _Result, title: str | None) -> Figure:
     figure = _Figure(
         (width, _HEIGHT), dpi=130, layout=ConstrainedLayoutEngine(w_pad=0.12, h_pad=0.08)
     )
-    for place, panel in enumerate(panels, 1):
-        panel(figure.add_subplot(1, len(panels), place, label=panel.__name__), result)
+    grid = figure.add_gridspec(
+        1 + bool(below), len(panels), height_ratios=[2, 1][: 1 + bool(below)]
+    )
+    for place, panel in enumerate(panels):
+        cell = grid[0, place] if place in below else grid[:, place]
+        panel(figure.add_subplot(cell, label=panel.__name__), result)
+        if place in below:
+            below[place](figure.add_subplot(grid[1, place]), result)
     name = _input_name(result) if title is None else title
     lines = [legible(name, int(width * _LETTERS_PER_INCH))] if name else []
     figure.suptitle("\n".join([*lines, _summary(result)]), size=11, linespacing=1.5, **LITERAL)

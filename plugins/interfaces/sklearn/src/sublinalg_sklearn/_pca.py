@@ -10,9 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from sublinalg import InputError, as_matrix, linalg
 from sublinalg.protocols import Array
-from sublinalg_pca import pca
+from sublinalg_pca import PrincipalComponents, pca
 from sublinalg_sklearn._conventions import batches, is_sparse, require_no_mask, seed, validated
 
+_SPARE = 10  # components beyond twice those that are asked, which the first batch is fitted with
 _PEER: Any = sklearn.decomposition.PCA
 
 
@@ -39,6 +40,7 @@ class PCA(sklearn.decomposition.PCA):
         report_: The report of the fit.
     """
 
+    _running: PrincipalComponents | None = None  # of `partial_fit`
     _parameter_constraints: ClassVar[dict[str, Any]] = _PEER._parameter_constraints | dict.fromkeys(
         ("value_tol", "algorithm", "check", "memory", "random_state"), "no_validation"
     )
@@ -81,6 +83,24 @@ class PCA(sklearn.decomposition.PCA):
         self._fitted_scores(X)
         return self
 
+    def partial_fit(self, X: Any, y: object = None) -> Self:
+        """Take in more samples, after `fit` too, by `PrincipalComponents.update`.
+
+        The first batch needs `n_components` samples, and settles how many components there are.
+        `report_.truncation` is the most that a variance lacks.
+        """
+        self._validate_params()
+        if not hasattr(self, "components_"):
+            wanted, X = self.n_components, validated(self, X, reset=True)
+            if not isinstance(wanted, numbers.Integral) or not 0 < int(wanted) <= min(X.shape):
+                return self._store(X, self._found(X, _goal(wanted, X.shape)))
+            self._running = self._found(X, {"rank": min(2 * int(wanted) + _SPARE, *X.shape)})
+            return self._store(X, self._running, int(wanted))
+        X, count = validated(self, X, reset=False), self.n_components_
+        earlier = self._running or self._as_result()
+        self._running = earlier.update(X, rank=max(count, 1))
+        return self._store(None, self._running, count)
+
     def fit_transform(self, X: Any, y: object = None) -> Array:
         """`fit(X).transform(X)`, with one product fewer."""
         return self._whitened(self._fitted_scores(X))
@@ -102,33 +122,55 @@ class PCA(sklearn.decomposition.PCA):
     def _fitted_scores(self, X: Any) -> Array:
         self._validate_params()
         X = validated(self, X, reset=True)
-        (m, n), wanted = X.shape, self.n_components
-        found = pca(
-            X,
-            **_goal(wanted, X.shape),
-            value_tol=self.value_tol,
-            algorithm=self.algorithm,
-            check=self.check,
-            rng=seed(self.random_state),
-            memory=self.memory,
-        )
-        count = found.rank if wanted != 0 else 0
-        if wanted == "mle":
+        found = self._found(X, _goal(self.n_components, X.shape))
+        self._store(X, found)._running = None
+        return np.asarray(found.scores[:, : self.n_components_])
+
+    def _found(self, X: Any, goal: dict[str, Any]) -> PrincipalComponents:
+        how = {key: getattr(self, key) for key in ("value_tol", "algorithm", "check", "memory")}
+        return pca(X, **goal, **how, rng=seed(self.random_state))
+
+    def _store(self, X: Any, found: PrincipalComponents, count: int | None = None) -> Self:
+        """X is None unless it is all the samples."""
+        (m, n), wanted, dtype = found.shape, self.n_components, found.components.dtype
+        if count is None and wanted == "mle":
             count = int(sklearn.decomposition._pca._infer_dimension(found.explained_variance, m))
+        elif count is None:
+            count = found.rank if wanted != 0 else 0
         variances = found.explained_variance[:count]
         self.n_components_, self.n_samples_, self.report_ = count, m, found.report
         self.components_: Array = np.array(found.components[:count], order="C")
-        self.explained_variance_: Array = variances.astype(X.dtype)
-        self.explained_variance_ratio_ = found.explained_variance_ratio[:count].astype(X.dtype)
-        self.singular_values_ = np.sqrt(variances * (m - 1)).astype(X.dtype)
-        self.mean_: Array = found.mean.astype(X.dtype)
+        self.explained_variance_: Array = variances.astype(dtype)
+        self.explained_variance_ratio_ = found.explained_variance_ratio[:count].astype(dtype)
+        self.singular_values_ = np.sqrt(variances * (m - 1)).astype(dtype)
+        self.mean_: Array = found.mean.astype(dtype)
         self._mean_rounding = found.mean - self.mean_
         rest, others = max(found.total_variance - variances.sum(), 0), min(m, n) - count
         # The difference has the rounding error of the total, so a small one is measured instead.
-        if others and rest < np.finfo(X.dtype).eps ** (1 / 3) * found.total_variance:
+        if (
+            others
+            and X is not None
+            and rest < np.finfo(dtype).eps ** (1 / 3) * found.total_variance
+        ):
             rest = _residual_variance(X, found.mean, self.components_)
-        self.noise_variance_ = X.dtype.type(rest / others) if others else 0.0
-        return np.asarray(found.scores[:, :count])
+        self.noise_variance_ = dtype.type(rest / others) if others else 0.0
+        return self
+
+    def _as_result(self) -> PrincipalComponents:
+        """What `fit` found, with no scores but their number."""
+        m, (count, n) = self.n_samples_, self.components_.shape
+        if count == 0:
+            raise InputError("A fit of no components cannot be continued. Raise n_components.")
+        variances = self.explained_variance_.astype(float)
+        return PrincipalComponents(
+            components=self.components_,
+            scores=np.broadcast_to(0.0, (m, count)),
+            explained_variance=variances,
+            total_variance=variances.sum() + self.noise_variance_ * (min(m, n) - count),
+            mean=self.mean_ + self._mean_rounding,
+            scale=np.ones(n),
+            report=self.report_,
+        )
 
     def _whitened(self, scores: Array) -> Array:
         """A component that explains nothing stays at rounding, or at 0."""

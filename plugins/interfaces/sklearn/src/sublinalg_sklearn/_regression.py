@@ -12,7 +12,18 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sublinalg import InputError, options
 from sublinalg.protocols import Array
 from sublinalg_regression import regress
-from sublinalg_sklearn._conventions import FLOATS, doubt_indices, require_no_mask, seed, validated
+from sublinalg_sklearn._conventions import (
+    FLOATS,
+    doubt_indices,
+    is_sparse,
+    require_no_mask,
+    seed,
+    validated,
+)
+from sublinalg_sklearn._summary import Summary
+
+_SUMMARY_WORK = 2**23  # rows times columns squared; about a millisecond
+_BATCH_ROWS = 4096  # so that a dense copy stays small, and the triangle is little of the work
 
 
 @attrs.frozen
@@ -69,20 +80,56 @@ class SketchedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit one or several targets. A weight of k counts as k copies of its sample."""
+        X, y, weights = self._checked(X, y, sample_weight, reset=True)
+        if weights is not None and not weights.any():
+            raise InputError("Every sample weight is zero. Give at least one that is positive.")
+        width = X.shape[1] + y.size // len(y)
+        is_small = max(len(y), width) * width**2 <= _SUMMARY_WORK
+        self._summary = _merged(Summary.empty(width), X, y, weights) if is_small else None
+        return self._solved(X, y, weights, self.tol)
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Take in more samples. The model is that of `fit` on all so far, to rounding.
+
+        It keeps a triangle with a side of n_features + n_targets, and does not use `tol`. It can
+        continue from `fit` only if that was small, since a large one makes no such triangle.
+        """
+        is_first = not hasattr(self, "coef_")
+        X, y, weights = self._checked(X, y, sample_weight, reset=is_first)
+        d, width = X.shape[1], X.shape[1] + y.size // len(y)
+        summary = Summary.empty(width) if is_first else getattr(self, "_summary", None)
+        if summary is None:
+            raise InputError(
+                "This fit kept too little to be continued. Use partial_fit throughout."
+            )
+        if len(summary.mean) != width:
+            raise InputError(f"y has {width - d} targets. Give {len(summary.mean) - d}, as before.")
+        if not (summary := _merged(summary, X, y, weights)).weight:
+            raise InputError("Every sample weight is zero. Give at least one that is positive.")
+        rows, weights = summary.rows()
+        targets = rows[:, d] if y.ndim == 1 else rows[:, d:]
+        self._solved(rows[:, :d].astype(X.dtype), targets, weights, None)._summary = summary
+        return self
+
+    def _checked(
+        self, X: Any, y: Any, sample_weight: Any, *, reset: bool
+    ) -> tuple[Any, Array, Array | None]:
         _Model(self.alpha, self.fit_intercept)
         require_no_mask(X=X, y=y, sample_weight=sample_weight)
         doubt_indices(X, y=y, sample_weight=sample_weight)
-        X, y = validate_data(
-            self, X, y, accept_sparse="csr", dtype=FLOATS, multi_output=True, y_numeric=True
-        )
+        how = {"accept_sparse": "csr", "dtype": FLOATS, "multi_output": True, "y_numeric": True}
+        X, y = validate_data(self, X, y, reset=reset, **how)
         y = check_array(y, dtype=FLOATS, ensure_2d=False, input_name="y")
+        return X, y, _weights(sample_weight, len(y))
+
+    def _solved(self, X: Any, y: Array, weights: Array | None, tol: float | None) -> Self:
         model = regress(
             X,
             y=y,
-            weights=_weights(sample_weight, len(y)),
+            weights=weights,
             intercept=bool(self.fit_intercept),
             ridge=self.alpha,
-            tol=self.tol,
+            tol=tol,
             standard_errors=False,
             solver=self.solver,
             check=self.check,
@@ -106,6 +153,15 @@ class SketchedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return tags
 
 
+def _merged(summary: Summary, X: Any, y: Array, weights: Array | None) -> Summary:
+    weights = np.ones(len(y)) if weights is None else weights
+    height = max(_BATCH_ROWS, 2 * len(summary.mean))
+    for run in (slice(top, top + height) for top in range(0, len(y), height)):
+        rows = np.column_stack([X[run].toarray() if is_sparse(X) else X[run], y[run]])
+        summary = summary.merged(rows, weights[run])
+    return summary
+
+
 def _weights(sample_weight: Any, count: int) -> Array | None:
     if sample_weight is None:
         return None
@@ -120,6 +176,4 @@ def _weights(sample_weight: Any, count: int) -> Array | None:
         )
     if weights.min() < 0:
         raise InputError(f"sample_weight[{weights.argmin()}] is negative. Give weights >= 0.")
-    if not weights.any():
-        raise InputError("Every sample weight is zero. Give at least one that is positive.")
     return weights
