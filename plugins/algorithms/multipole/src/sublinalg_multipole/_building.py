@@ -14,7 +14,9 @@ from sublinalg_multipole._nesting import Nesting, Tolerance
 from sublinalg_multipole._skeletons import Skeletonizer
 from sublinalg_multipole._tree import Pairs, Tree
 
-AIM = 0.45 / math.sqrt(2)  # of the tolerance, for each side; nested errors are not independent
+# Of the tolerance, for each side. Nested errors are not independent, and an error above half the
+# tolerance makes the check look closer, which can cost more than the set-up.
+AIM = 0.3 / math.sqrt(2)
 REPAIRS = 3  # each builds anew, and the last has 64 times the samples
 
 

@@ -28,6 +28,7 @@ _SEPARATIONS = 1, 1.5, 2, 3, 4, 6, 8  # diameters of a box; the set-up has 0.5
 _LEAST_LEAF, _LARGEST_LEAF = 64, 1024  # targets; they fill the vector lanes, and stay in cache
 # What a set-up costs for each point, in entries of a product: if those are compiled, and if not.
 _SET_UP = {True: 20_000, False: 2_000}
+_SUMS_AIM = 1 / 3  # of that of a set-up, since the errors of charges of one sign add up
 _DEVIATIONS = 2  # of the sampled targets' scatter, by which an error must be below the goal
 
 
@@ -116,7 +117,7 @@ class _Targets:
         if not self._refits(most):
             return
         eps = max(float(np.finfo(field.dtype).eps) for field in self._fields)
-        tolerance = Tolerance(error=AIM * tol, eps=eps, effort=1, room=memory_limit() // 3)
+        tolerance = Tolerance(error=_SUMS_AIM * AIM * tol, eps=eps, effort=1, room=memory_limit() // 3)
         before = math.inf
         for _ in range(1 + REPAIRS):
             yield [self._refitted(sample, tolerance, tol, rng)] * len(self._fields)
