@@ -47,6 +47,7 @@ nav:
       - glossary.md
   - Worked examples:
       - examples/pca.md
+      - examples/gaps.md
       - examples/flights.md
       - examples/deblurring.md
       - examples/kriging.md

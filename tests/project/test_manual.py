@@ -32,4 +32,4 @@ def test_the_manual_builds_in_strict_mode(tmp_path):
     assert "assert" not in examples
     for page in (tmp_path / "examples").glob("*.html"):
         assert 'class="output highlight"' in page.read_text(encoding="utf-8")
-    assert len(list((tmp_path / "examples").glob("*.png"))) == 9
+    assert len(list((tmp_path / "examples").glob("*.png"))) == 10

@@ -11,6 +11,7 @@ from sublinalg.linalg._products import blas, lapack, multiply
 # One Cholesky pass loses orthogonality in proportion to the Gram matrix's condition number.
 _ACCEPTED_GRAM_CONDITION = 50.0
 _CHOLESKY_PASSES = 4  # a shifted pass gains half the digits: two such, and two plain ones
+_NARROW = 8  # columns; the call for each run of such rows would cost more than its work
 _SUMMED_ROWS = 512  # a sum of so many terms is off by about 20 eps
 
 
@@ -43,7 +44,12 @@ def triangle_of(stacked: Array) -> Array:
     # In a sum of equal terms, as of a one-hot column, rounding grows with the length and would
     # pass for rank. A tree of factorizations keeps the sums short.
     if (count := len(stacked) // max(_SUMMED_ROWS, 20 * size)) > 1:  # at 5% more flops
-        parts = [triangle_of(part.copy("F")) for part in np.array_split(stacked, count)]
+        if size <= _NARROW:
+            cut = len(stacked) // count * count
+            runs = np.linalg.qr(stacked[:cut].reshape(count, -1, size), "r")
+            parts = [np.reshape(runs, (-1, size)), stacked[cut:]]
+        else:
+            parts = [triangle_of(part.copy("F")) for part in np.array_split(stacked, count)]
         return triangle_of(np.asfortranarray(np.vstack(parts)))
     geqrt = lapack("geqrt", stacked)  # twice as fast as geqrf on a tall array
     factored: Array = geqrt(min(size, 32 + size // 12), stacked, overwrite_a=True)[0]

@@ -117,7 +117,9 @@ class _Targets:
         if not self._refits(most):
             return
         eps = max(float(np.finfo(field.dtype).eps) for field in self._fields)
-        tolerance = Tolerance(error=_SUMS_AIM * AIM * tol, eps=eps, effort=1, room=memory_limit() // 3)
+        tolerance = Tolerance(
+            error=_SUMS_AIM * AIM * tol, eps=eps, effort=1, room=memory_limit() // 3
+        )
         before = math.inf
         for _ in range(1 + REPAIRS):
             yield [self._refitted(sample, tolerance, tol, rng)] * len(self._fields)

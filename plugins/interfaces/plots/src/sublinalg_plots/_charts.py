@@ -74,7 +74,7 @@ def _arrows(axes: Axes, tips: Array, labels: Array) -> None:
             "ha": "left" if tip[0] > 0 else "right",
             "va": "bottom" if tip[1] > 0 else "top",
         }
-        axes.annotate(legible(label, _LONGEST_LABEL), tip, size=8, **sides | LITERAL)
+        axes.annotate(legible(label, _LONGEST_TEXT // 2), tip, size=8, **sides | LITERAL)
 
 
 def _image(axes: Axes, described: Mapping[str, Any]) -> None:
@@ -110,7 +110,7 @@ def _points(axes: Axes, x: Array, y: Array, style: dict[str, Any]) -> None:
     # Outliers are what one looks for, so the extremes are never thinned out.
     ends = [pick(values) for values in (x, y) for pick in (np.nanargmin, np.nanargmax)]
     shown = np.union1d(shown, ends)
-    style = {key: one[shown] if key == "c" else one for key, one in style.items()}
+    style = {key: one[shown] if key == "c" else one for key, one in style.items()} | {"zorder": 2.5}
     size = float(np.clip(300 / len(shown) ** 0.5, 2, 30))
     alpha = float(np.clip(40 / len(shown) ** 0.5, 0.25, 0.9))
     axes.scatter(x[shown], y[shown], size, alpha=alpha, linewidths=0, rasterized=size < 5, **style)

@@ -11,7 +11,7 @@ import numpy as np
 from sublinalg.protocols import Array
 from sublinalg_regression._effects import loops
 
-_ROOM = 3  # entries of the factor for each edge, which a graph without small cuts can exceed
+_ROOM, _MORE_ROOM = 1.25, 3  # entries of the factor for each edge; more if it has no small cuts
 _DRAWS = 100_003  # a prime number of them, so that no regular graph falls in step
 
 
@@ -20,20 +20,22 @@ class Laplacian:
 
     def __init__(self, table: Any, rng: np.random.Generator) -> None:
         """`table` has the weights of the edges, with a row for each level of the larger factor."""
-        edges, (self._first, width) = table.tocoo(), table.shape
-        size, room = self._first + width, _ROOM * edges.nnz + 1
+        edges, (self._first, width) = table.tocoo(copy=False), table.shape
+        size, room = self._first + width, int(_ROOM * edges.nnz) + 1
         # Levels with few neighbours go first, and otherwise in random order, as the theory asks.
         degrees = np.bincount(edges.col, minlength=width) * (1 + rng.random(width))
         self._places = self._first + np.argsort(np.argsort(degrees)).astype(np.int32)
         while True:
             starts, pivots = np.zeros(size + 1, np.int64), np.zeros(size)
             cols, shares = np.empty(room, np.int32), np.empty(room)
-            lists = np.full(size, -1), np.empty(edges.nnz, np.int64), np.full(size, -1)
-            ends = np.column_stack([edges.row, self._places[edges.col]]).astype(np.int32)
+            lists = np.full(size, -1), np.empty(edges.nnz, table.indptr.dtype), np.full(size, -1)
+            ends = np.column_stack([edges.row, self._places[edges.col]]).astype(
+                np.int32, copy=False
+            )
             out = *lists, starts, pivots, cols, shares
             if loops.eliminate(ends, edges.data.copy(), rng.random(_DRAWS), out) >= 0:
                 break
-            room *= _ROOM
+            room *= _MORE_ROOM
         self._factor = starts, cols, shares, pivots
 
     def solve(self, down: Array | None, across: Array) -> tuple[Array, Array]:

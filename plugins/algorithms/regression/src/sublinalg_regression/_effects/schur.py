@@ -22,6 +22,7 @@ from sublinalg_regression._problem.rows import SHARES
 
 FLOOR = 500 * DOUBLE_EPS  # of a column's norm; below it, the rounding of long sums takes over
 _TRIAL_STEPS, _TRIAL_GAIN = 8, 100  # a slower pace needs over 50 steps, which repays a Laplacian
+_FEW_LEVELS = 32  # each adds a step at most, and as a rule none
 _MOST_STEPS = 5000
 _PROBE_GAIN = 1e-10  # it then shows any eigenvalue that is not far below that
 
@@ -93,27 +94,31 @@ class Schur:
         return np.asarray(self._rest @ x - sparse_gram_product(self._scaled, x, self._runs)[0])
 
     def _preconditioned(self, left: Array) -> Array:
-        """By the diagonal, or by the sum of the solutions for each pair of factors."""
-        if not self._laplacians:
-            return np.asarray(left * self._inverse[self._first :])
-        x = np.zeros_like(left)
+        """By the sum of the solutions for pairs of large factors, and elsewhere by the diagonal."""
+        x = left * self._inverse[self._first :]
+        for down, across, _ in self._laplacians:
+            if down is None:
+                x[across] = 0
         for down, across, laplacian in self._laplacians:
             first, second = laplacian.solve(down and left[down], left[across])
             x[across] += second
             if down:
                 x[down] += first
-        return x
+        return np.asarray(x)
 
     def _strengthen(self) -> None:
-        whole = scipy.sparse.diags_array(np.sqrt(self.totals[: self._first])) @ self._scaled
-        pairs = [(None, span, whole) for span in self._spans]
-        for i, j in itertools.combinations(range(len(self._spans)), 2):
-            pairs.append((self._spans[i], self._spans[j], self._tables[i]))  # type: ignore[arg-type]
+        """The largest of the other factors gets a Laplacian even if it has few levels."""
+        large = [x for i, x in enumerate(self._spans) if not i or x.stop - x.start > _FEW_LEVELS]
+        pairs: list[tuple[int | None, slice]] = [(None, span) for span in large]
+        pairs += [(i, large[j]) for i, j in itertools.combinations(range(len(large)), 2)]
         streams, found = self._rng.spawn(len(pairs)), {}
 
         def factor(i: int) -> None:
-            down, across, table = pairs[i]
-            found[i] = down, across, Laplacian(table[:, across], streams[i])
+            down, across = pairs[i]
+            table = (self._scaled if down is None else self._tables[down])[:, across]
+            if down is None:
+                table.data *= np.repeat(np.sqrt(self.totals[: self._first]), np.diff(table.indptr))
+            found[i] = None if down is None else large[down], across, Laplacian(table, streams[i])
 
         threads.run_all(factor, range(len(pairs)), threads.available())
         self._laplacians, self.least = [found[i] for i in sorted(found)], 1.0
@@ -173,10 +178,12 @@ def _least_ritz_value(lengths: Array, turns: Array) -> float:
 
 def _crossed(codes: Array, ends: Array, weights: Array, factor: int) -> Any:
     """The weight that each level of this factor shares with each level of the later ones."""
-    down, later = codes[factor] - np.int32(ends[factor]), codes[factor + 1 :]
+    down = codes[factor] - np.int32(ends[factor]) if factor else codes[0]
+    later = codes[factor + 1 :]
     height, kind = ends[factor + 1] - ends[factor], np.int32 if later.size < 2**31 else np.int64
     starts = np.append(0, np.cumsum(np.bincount(down, minlength=height))).astype(kind)
-    cols, totals = np.empty(later.size, kind), np.empty(later.size)
+    room = min(later.size, int(height) * int(ends[-1] - ends[factor + 1]))
+    cols, totals = np.empty(room, kind), np.empty(room)
     out = cols, totals, np.empty(len(down), kind), np.full(ends[-1], -1, kind)
     count = loops.crossed(down, later, weights, starts, out)
     np.subtract(cols[:count], ends[1], out=cols[:count], casting="same_kind")

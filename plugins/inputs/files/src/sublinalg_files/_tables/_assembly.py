@@ -104,7 +104,7 @@ def _with_codes(
 ) -> Array:
     if not levels:
         return numbers
-    values = np.empty((len(numbers), len(chosen)), np.result_type(numbers, np.float64))
+    values = np.empty((len(numbers), len(chosen)), np.result_type(numbers, np.float64), "F")
     values[:, [col for col in range(len(chosen)) if col not in levels]] = numbers
     for col, known in levels.items():
         values[:, col] = known.encode(batch.texts(chosen[col]))

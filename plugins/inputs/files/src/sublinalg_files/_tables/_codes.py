@@ -17,6 +17,7 @@ from sublinalg_files._tables._table import Batch, Table, Wrapped
 _USUAL = re.compile(r"-?9[9.]+8?|-9|-999\.25|-?([78])\1[78.]+|-?3276[78]|65535|-?214748364[78]")
 _FAR = 10  # ranges of the other values, by which any other repeated one must lie outside them
 _LEAST_DISTINCT = 5  # fewer other values are levels, and show no range
+_FOLDED_ENTRIES = 1024  # a row of so many runs at full speed
 _SAMPLED_ROWS = 256  # they rule out most columns
 
 
@@ -62,7 +63,7 @@ def suspects(values: Array) -> Iterator[tuple[int, float, int]]:
     if values.dtype.kind not in "fiu" or len(values) < 3:
         return
     sample = values[:: len(values) // _SAMPLED_ROWS + 1].astype(float)
-    for extremes in (np.fmin.reduce(values), np.fmax.reduce(values)):
+    for extremes in (_extremes(np.fmin, values), _extremes(np.fmax, values)):
         others = np.where(sample == extremes, np.nan, sample)
         low, high = np.fmin.reduce(others), np.fmax.reduce(others)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -75,6 +76,15 @@ def suspects(values: Array) -> Iterator[tuple[int, float, int]]:
         for col in np.flatnonzero((is_far | np.isin(extremes, usual)) & (np.abs(extremes) > 0)):
             if count := _count_if_far(values[:, col], extremes[col]):
                 yield int(col), _shortest(extremes[col]), count
+
+
+def _extremes(pick: np.ufunc, values: Array) -> Array:
+    """Of each column. Short rows are laid end to end first, since each costs a call."""
+    (m, n), fold = values.shape, _FOLDED_ENTRIES // values.shape[1]
+    if values.flags.c_contiguous and m > fold > 1:
+        folded = pick.reduce(values[: m - m % fold].reshape(-1, fold * n))
+        values = np.vstack([folded.reshape(fold, n), values[m - m % fold :]])
+    return np.asarray(pick.reduce(values))
 
 
 def _shortest(value: Any) -> float:
