@@ -75,6 +75,12 @@ def test_the_unit_does_not_matter(size):
     assert_allclose(found.fill(size * GAPPY) / size, FITTED.fill(GAPPY), atol=1e-6)
 
 
+def test_constant_data_has_no_variance():
+    found = pca(0 * GAPPY + 3, rank=1, missing="estimate", rng=0)
+    assert (found.explained_variance[0], found.total_variance) == (0, 0)
+    assert_allclose(found.fill(0 * GAPPY[0] + 3), 3)
+
+
 def test_exact_low_rank_is_recovered():
     whole = planted(noise=0)
     assert_allclose(

@@ -135,6 +135,25 @@ def test_samples_along_several_axes(samples):
     testing.check(found)
 
 
+@pytest.mark.parametrize("has_coordinates", [True, False])
+def test_further_samples_are_matched_by_the_names_of_their_axes(has_coordinates):
+    array = xr.DataArray(falling(60, 9).reshape(60, 3, 3), dims=["run", "y", "x"])
+    array = array.assign_coords(x=range(3), y=range(3)) if has_coordinates else array
+    found, turned = pca(array, rank=2, rng=0), array.transpose("x", "run", "y")
+    assert_allclose(found.transform(turned), found.scores, atol=1e-9)
+    assert_allclose(found.update(turned).scores, found.update(array).scores)
+    gappy = turned.where(turned < 5)
+    xr.testing.assert_allclose(
+        found.fill(gappy).transpose(*array.dims), found.fill(gappy.transpose(*array.dims))
+    )
+
+
+def test_the_weights_of_samples_broadcast_by_name():
+    array = field().fillna(0)
+    found = pca(array, rank=2, samples=["lon", "lat"], weights=array.lat + 61, rng=0)
+    assert_agrees(found, array.values.T.reshape(24, 60), np.tile(array.lat + 61, 6))
+
+
 def test_samples_along_the_columns():
     data = falling()
     found = pca(data.T, rank=2, samples=1, rng=0)
@@ -173,6 +192,11 @@ def test_columns_that_weigh_and_colour_are_not_analysed(tmp_path):
             "c": 50,
         }
     testing.check(by_data)
+
+
+def test_a_row_may_lack_its_colour():
+    table = IRIS.assign(kind=IRIS.kind.mask(IRIS.index == 3))
+    assert np.isfinite(pca(table, color="kind").charts()[-1]["points"]["missing"]).sum() == 1
 
 
 def test_plots():

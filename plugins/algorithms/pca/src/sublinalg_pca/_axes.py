@@ -104,18 +104,28 @@ def as_samples(value: Any) -> list[int | str]:
     return [one if isinstance(one, str) else int(one) for one in listed]
 
 
-def arranged(matrix: Matrix, samples: Sequence[int | str] | None) -> tuple[Matrix, Axes]:
-    """With a row for each index of these axes. Unless it has that, or two axes, it is loaded."""
+def arranged(
+    matrix: Matrix, samples: Sequence[int | str] | None, features: Sequence[str | None] = ()
+) -> tuple[Matrix, Axes]:
+    """With a row for each index of these axes. Unless it has that, or two axes, it is loaded.
+
+    If it has axes with all the names of `features`, those give the columns instead, in that order.
+    """
     given = Axes.of(matrix)
     every = sorted(given.samples + given.features, key=operator.attrgetter("place"))
-    chosen = tuple(_find(every, one) for one in samples or ())
-    if samples is None or chosen == given.samples:
+    if features and {*features} < {axis.name for axis in every if axis.name}:
+        rest = tuple(_find(every, str(name)) for name in features)
+        chosen = tuple(axis for axis in every if axis not in rest)
+    else:
+        chosen = tuple(_find(every, one) for one in samples or ()) or given.samples
+        rest = tuple(axis for axis in every if axis not in chosen)
+    if (chosen, rest) == (given.samples, given.features):
         return matrix, given
     if len(set(chosen)) < len(chosen) or len(chosen) == len(every):
         raise InputError("`samples` has an axis twice, or leaves none. Name fewer.")
     if matrix.reading.dropped_rows is not None or matrix.reading.kept_columns is not None:
         raise InputError("Rows or columns were left out of the array. Leave out `samples`.")
-    axes = Axes(chosen, tuple(axis for axis in every if axis not in chosen))
+    axes = Axes(chosen, rest)
     if len(every) == 2:
         return matrix.T, axes
     order = [axis.place for axis in axes.samples + axes.features]

@@ -1,6 +1,6 @@
 """What goes beside the rows, as data or as a column of the table: weights and colours."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -10,8 +10,8 @@ from sublinalg import InputError, Matrix, options
 from sublinalg.protocols import Array
 from sublinalg.results import label_text
 from sublinalg.tasks import aligned
-from sublinalg_pca._axes import entries_of
-from sublinalg_pca._weights import as_columns, checked
+from sublinalg_pca._axes import Axis, entries_of
+from sublinalg_pca._weights import as_columns, by_name, checked
 
 
 class Colours(NamedTuple):
@@ -22,7 +22,7 @@ class Colours(NamedTuple):
 
 
 def taken_apart(
-    table: Matrix, given: Mapping[str, Any]
+    table: Matrix, given: Mapping[str, Any], samples: Sequence[Axis] = ()
 ) -> tuple[Matrix, Array | None, Colours | None]:
     """The columns that are to be analysed, the `weights` and the `color`, with the same rows."""
     asked = {key: given[key] for key in ("weights", "color") if given.get(key) is not None}
@@ -38,7 +38,7 @@ def taken_apart(
     columns = {
         key: table.part(cols=[places[key]]).with_metadata(reading=table.reading)
         if key in places
-        else _column(one, key)
+        else _column(one, key, samples)
         for key, one in asked.items()
     }
     matrix, *others = aligned(_without(table, list(places.values())), **columns)
@@ -47,9 +47,12 @@ def taken_apart(
     return matrix, weights, None if colour is None else Colours(name, found["color"].real, levels)
 
 
-def _column(given: Any, key: str) -> Matrix:
+def _column(given: Any, key: str, samples: Sequence[Axis]) -> Matrix:
     """An array has an index for each axis of the samples."""
     matrix = as_columns(np.ravel(given) if isinstance(given, np.ndarray) else given)
+    if len(samples) > 1 and matrix.reading.axes and all(axis.name for axis in samples):
+        shape = [axis.size for axis in samples]
+        matrix = as_columns(np.broadcast_to(by_name(matrix, samples, key), shape).ravel())
     if matrix.shape[1] != 1:
         raise InputError(f"`{key}` has {matrix.shape[1]} columns. Give one number for each row.")
     return matrix

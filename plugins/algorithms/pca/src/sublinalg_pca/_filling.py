@@ -15,6 +15,8 @@ from sublinalg_pca._projection import Basis
 
 
 def filled(A: Any, basis: Basis, reading: Mapping[str, Any]) -> Any:
+    if isinstance(A, np.ndarray) and A.ndim == 1:
+        return filled(A[None], basis, reading)[0]
     rows = basis.rows_of(A, reading)
     gaps, expected = np.isnan(entries_of(rows.matrix)), basis.expected(rows)
     expected = expected.astype(np.result_type(rows.matrix.dtype, basis.components))
@@ -22,7 +24,7 @@ def filled(A: Any, basis: Basis, reading: Mapping[str, Any]) -> Any:
         return _as_frame(A, rows.matrix, gaps, expected)
     if not (isinstance(A, np.ndarray | list) or hasattr(A, "dims")):
         return np.where(gaps, expected, entries_of(rows.matrix))
-    matrix, axes = arranged(with_gaps(A, **reading), basis.samples)
+    matrix, axes = arranged(with_gaps(A, **reading), basis.samples, basis.features)
     values = entries_of(matrix).astype(expected.dtype)
     places = as_matrix(np.arange(matrix.shape[1])[None]).with_metadata(col_labels=matrix.col_labels)
     cols = (

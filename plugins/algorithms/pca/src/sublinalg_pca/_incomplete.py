@@ -129,6 +129,8 @@ class Fit:
     curve: Array | None = None
     """The held-out error at each rank from 0, if that chose the rank."""
     gap_error: float | None = None
+    miss = ""
+    """What the search for a rank, or the fit, fell short of."""
     _inflation: Array | None = None
 
     def __init__(
@@ -146,7 +148,7 @@ class Fit:
         if goal.named_method and survey.gaps:
             raise InputError(f"{goal.named_method!r} cannot fit gaps. Leave out `algorithm`.")
         self.present, self._survey, self._goal, self._rng = survey.present, survey, goal, rng
-        data, self._complaint = self.present.part_of(matrix), ""
+        data = self.present.part_of(matrix)
         (m, n), self._dtype = data.shape, data.dtype
         self._totals = Totals.of(weights, m)
         weights = np.ones(m) if weights is None else weights / weights.mean()
@@ -191,7 +193,7 @@ class Fit:
                 break
             width = min(2 * width, most)
         if rank >= width and not is_found and width < min(m, n):
-            self._complaint = f"The search for a rank ended at {width}. Give a higher `rank`."
+            self.miss = f"The search for a rank ended at {width}. Give a higher `rank`."
         self.curve = None if goal.share else errors
         return min(rank, width)
 
@@ -216,23 +218,23 @@ class Fit:
             missing = self._survey.gaps / math.prod(self._all.matrix.shape)
             self._inflation = (rise - 1) * missing * (1 / _HELD_SHARE - 1)
         if change > tol:
-            self._complaint = (
+            self.miss = (
                 f"After {_MOST_STEPS} steps the variances still change by {change:.1e} in each. "
                 "Lower `rank`."
             )
         elif goal.tol and (self.gap_error or 0) > goal.tol:
-            self._complaint = (
+            self.miss = (
                 f"Entries that were held out are predicted to {self.gap_error:.2e} at rank {rank}, "
                 f"above tol={goal.tol:g}. Raise `tol`."
             )
         elif goal.share and rank == goal.rank and self._share < goal.share:
-            self._complaint = shortfall(rank, self._share, goal.share)
+            self.miss = shortfall(rank, self._share, goal.share)
         return self
 
     @property
     def gap_complaint(self) -> str | None:
         """That of a fit whose variances nobody reads."""
-        found = self._survey.complaint(self._rank) or self._complaint
+        found = self._survey.complaint(self._rank) or self.miss
         if not found and (self.gap_error or 0) > 1:
             return "The fit predicts gaps worse than no component at all does. Lower `rank`."
         return found or None
@@ -270,7 +272,7 @@ class Fit:
         components = axes / self._roots
         axes = axes * linalg.fix_signs(components).conj()[:, None]
         bands = self._all.reduced(functools.partial(_scores, model, axes), self._rank, operator.add)
-        unit = self._unit**2 * totals.weight / totals.freedom
+        unit = 0 if self._is_constant.all() else self._unit**2 * totals.weight / totals.freedom
         return {
             "components": components.astype(self._dtype),
             "scores": (np.concatenate(bands) * self._unit).astype(self._dtype),
@@ -287,7 +289,7 @@ class Fit:
         found, (rows, cols) = self.fields(), attrs.astuple(self.present)
         factors = spread(found["scores"], rows, 0), spread(found["components"], cols, 1)
         if not (rows.all() and cols.all()):
-            self._complaint = "Some rows or columns are wholly missing, and are 0. Leave them out."
+            self.miss = "Some rows or columns are wholly missing, and are 0. Leave them out."
         return LowRank(*map(np.nan_to_num, factors)).truncate(rank=self._rank)
 
     @property

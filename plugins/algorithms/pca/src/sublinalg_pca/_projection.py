@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -44,14 +45,21 @@ class Basis:
     labels: Array | None
     indicators: Sequence[int]
     samples: Sequence[int | str] | None
+    features: Sequence[str | None]
+    """The names of a sample's axes."""
 
     def rows_of(self, X: object, reading: Mapping[str, Any]) -> Rows:
         """In the other columns, X may hold anything."""
         how = {**reading}
         if takes_gaps := how.get("missing", "keep") in ("keep", "estimate"):
             how["missing"] = "keep"
-        if self.samples is not None:
-            X, how = arranged(with_gaps(X, **how), self.samples)[0], {"missing": "keep"}
+        is_file = isinstance(X, str | os.PathLike | Matrix)  # which may have named axes too
+        is_field = is_file and len(self.features) > 1 and all(self.features)
+        if self.samples is not None or is_field or hasattr(X, "dims"):
+            X, how = (
+                arranged(with_gaps(X, **how), self.samples, self.features)[0],
+                {"missing": "keep"},
+            )
         elif isinstance(X, np.ndarray):  # whose mask is read in place
             X = with_gaps(np.atleast_2d(X))
         matrix, cols = like_fitted(X, self.labels, len(self.is_used), self.indicators, how)

@@ -351,6 +351,7 @@ class PrincipalComponents(Result):
             labels=self.col_labels,
             indicators=self._indicators,
             samples=(self.report.options or {}).get("samples"),
+            features=[axis.name for axis in self._labelled_axes().features],
         )
 
     def _labelled_axes(self) -> Axes:

@@ -139,6 +139,7 @@ class FindComponents(Task):
 
     _has_read_all = False
     _curve: Array | None = None
+    _miss = ""  # of the search for a rank
 
     @staticmethod
     def _read_as(how: ReadOptions, arguments: Mapping[str, Any]) -> ReadOptions:
@@ -164,7 +165,7 @@ class FindComponents(Task):
         if self.given["rank"] == "cv" and self.given["variance"]:
             raise InputError('rank="cv" and variance are both given. Keep one of the two.')
         A, self._axes = arranged(A, self.given["samples"])
-        A, self._weights, self._colours = taken_apart(A, self.given)
+        A, self._weights, self._colours = taken_apart(A, self.given, self._axes.samples)
         super().prepare(A)
         self._axes = self._axes.suiting(self.matrix)
         self._products = column_weights(self.given["column_weights"], self.matrix, self._axes)
@@ -192,7 +193,7 @@ class FindComponents(Task):
         fit = Fit(self.matrix, survey, goal, rng, *self._among(survey.present))
         if survey.gaps:
             return fit.finished()
-        self._rank, self._curve = fit.chosen_rank(), fit.curve
+        self._rank, self._curve, self._miss = fit.chosen_rank(), fit.curve, fit.miss
         return self._decomposed(check, rng)
 
     def examine(self, check: Check, answer: Answer | Fit) -> ErrorEstimate:
@@ -206,7 +207,7 @@ class FindComponents(Task):
         return super().describe(answer, estimate) | answer.described | own
 
     def complaint(self, check: Check, answer: Answer | Fit, report: Any) -> str | None:
-        return answer.complaint
+        return answer.complaint or self._miss or None
 
     def finish(self, answer: Answer | Fit, report: Any) -> PrincipalComponents:
         fields, present = {"curve": self._curve} | answer.fields(), answer.present

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -14,7 +14,7 @@ from sublinalg import InputError, Matrix, as_matrix, passes
 from sublinalg.protocols import Array
 from sublinalg.results import label_key
 from sublinalg_columns import Moments, moments_of
-from sublinalg_pca._axes import Axes, entries_of
+from sublinalg_pca._axes import Axes, Axis, entries_of
 
 _ROUNDING = 1e-6  # of the largest weight; cos(90 degrees) is -4e-8 in single precision
 _LEAST = 1e-30  # likewise, for a weight of 0 that is divided by
@@ -88,9 +88,11 @@ def column_weights(given: Any, matrix: Matrix, axes: Axes) -> Any:
         return scipy.sparse.csr_array(blocks[0] if len(blocks) == 1 else entries_of(other))
     values = Axes.of(other).restored(entries_of(other))
     if other.reading.axes and all(axis.name for axis in axes.features):
-        values = _by_name(values, Axes.of(other), axes)
+        values = by_name(other, axes.features, "column_weights")
     elif other.row_labels is not None and matrix.col_labels is not None and len(shape) == 1:
-        values = values[_places(other.row_labels, matrix.col_labels, "the columns")].ravel()
+        values = values[
+            _places(other.row_labels, matrix.col_labels, "column_weights", "the columns")
+        ].ravel()
     elif not is_plain and other.shape[1] == 1:
         values = values.ravel()
     if values.size != n or (len(shape) > 1 and values.ndim == len(shape) and len(values) > 1):
@@ -107,23 +109,23 @@ def column_weights(given: Any, matrix: Matrix, axes: Axes) -> Any:
     return scipy.sparse.diags_array(values if len(values) == n else values[kept], format="csr")
 
 
-def _by_name(values: Array, theirs: Axes, ours: Axes) -> Array:
+def by_name(matrix: Matrix, ours: Sequence[Axis], key: str) -> Array:
+    """An array with named axes, in a shape that broadcasts to these."""
+    theirs = Axes.of(matrix)
+    values = theirs.restored(entries_of(matrix))
     given = sorted(theirs.samples + theirs.features, key=lambda axis: axis.place)
-    named, places = {axis.name: axis for axis in ours.features}, []
+    named, places = {axis.name: axis for axis in ours}, []
     for axis in (axis for axis in given if axis.name):
         if (own := named.get(axis.name)) is None:
-            raise InputError(
-                f"`column_weights` has the axis {axis.name!r}, and a sample has {list(named)}. "
-                "Give the weights of samples as `weights`."
-            )
+            raise InputError(f"`{key}` has the axis {axis.name!r}. Give it along {list(named)}.")
         if axis.labels is not None and own.labels is not None:
-            values = values.take(_places(axis.labels, own.labels, repr(axis.name)), axis.place)
-        places.append(ours.features.index(own))
+            values = values.take(_places(axis.labels, own.labels, key, repr(axis.name)), axis.place)
+        places.append(ours.index(own))
     values = values.reshape(values.shape[: len(places)] + (1,) * (len(named) - len(places)))
     return np.moveaxis(values, range(len(places)), places)
 
 
-def _places(theirs: Array, ours: Array, what: str) -> Array:
+def _places(theirs: Array, ours: Array, key: str, what: str) -> Array:
     """Where each of our labels stands among theirs."""
     if np.array_equal(theirs, ours):
         return np.arange(len(ours))
@@ -131,7 +133,7 @@ def _places(theirs: Array, ours: Array, what: str) -> Array:
     try:
         return np.array([places[label_key(label)] for label in ours])
     except KeyError:
-        raise InputError(f"`column_weights` lacks a label of {what}. Give one for each.") from None
+        raise InputError(f"`{key}` lacks a label of {what}. Give one for each.") from None
 
 
 @attrs.frozen(eq=False)

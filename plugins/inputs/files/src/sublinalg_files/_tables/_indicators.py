@@ -22,7 +22,8 @@ class Levels:
         """Those of rows that were kept."""
 
     def keep(self, codes: Array) -> None:
-        self.used.update(np.flatnonzero(np.bincount(codes.real.astype(np.intp))).tolist())
+        present = codes.real[~np.isnan(codes.real)].astype(np.intp)
+        self.used.update(np.flatnonzero(np.bincount(present)).tolist())
 
     def encode(self, texts: Any) -> Array:
         """NaN for a null."""
