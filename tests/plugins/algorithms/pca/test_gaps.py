@@ -75,6 +75,12 @@ def test_the_unit_does_not_matter(size):
     assert_allclose(found.fill(size * GAPPY) / size, FITTED.fill(GAPPY), atol=1e-6)
 
 
+def test_the_check_of_a_small_table_is_not_left_to_chance():
+    data = holed(planted(12, 4, 1), 0.1)
+    errors = [pca(data, rank=1, missing="estimate", rng=seed).report.gap_error for seed in range(8)]
+    assert 0 < max(errors) < 2 * min(errors)
+
+
 def test_constant_data_has_no_variance():
     found = pca(0 * GAPPY + 3, rank=1, missing="estimate", rng=0)
     assert (found.explained_variance[0], found.total_variance) == (0, 0)

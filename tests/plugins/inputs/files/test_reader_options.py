@@ -262,7 +262,7 @@ TROUBLES = {
     "a level like a gap": "a,b\nNA,2\nEU,3\nNA,1\nEU,7\n",
     "a word": "a,b\n1,2\n3,n.d.\n4,1\n6,7\n",
     "an infinity": "a,b\n1,2\n3,-inf\n4,1\n6,7\n",
-    "a gap": "a,b\n1,2\n3,\n4,1\n",
+    "a gap": "a,b\n1,2\n3,\n4,7\n5,11\n6,12\n7,15\n8,15\n9,18\n",
     "repeated labels": "site,a,b\np,1,2\np,3,7\nq,4,1\n",
     "a code": "a,b\n7,2\n3,-99.9\n4,1\n2,-99.9\n",
     "a count": "id,a,b\n1,5,2\n2,3,7\n3,4,1\n",
@@ -287,7 +287,7 @@ FRAMES = {
     "text": {"a": [1, 3, 4], "kind": list("pqp")},
     "dates": {"day": pd.date_range("2020", periods=3), "a": [1, 3, 4]},
     "a logarithm of 0": {"a": [-np.inf, 3, 4, 1], "b": [1.0, 2, 5, 3]},
-    "a gap": {"a": [np.nan, 3, 4], "b": [1.0, 2, 5]},
+    "a gap": {"a": [np.nan, 3, 4, 5, 6, 7, 8, 9], "b": [2.0, 5, 7, 11, 12, 15, 15, 18]},
     "a code": {"a": [-999, 3, 4, -999], "b": [1.0, 2, 5, 3]},
 }
 _VALUE = r"""(?:\[.*?\]|"[^"]*"|'[^']*'|\w+)"""
@@ -302,7 +302,7 @@ def assert_remedies_work(message, remedies, follow):
 def complaint_in_python(source, remedy="", **how):
     pairs = re.findall(rf"(\w+)=({_VALUE})", remedy)
     try:
-        pca(source, rank=1, **how | {key: ast.literal_eval(value) for key, value in pairs})
+        pca(source, rank=1, rng=0, **how | {key: ast.literal_eval(value) for key, value in pairs})
     except (sla.InputError, sla.InputWarning) as error:
         return str(error)
     return None

@@ -29,6 +29,7 @@ from sublinalg_pca._weights import Metric, Totals
 
 _FIRST_RANK, _MOST_RANK = 16, 100  # of a search; a step's work grows with the square
 _HELD_SHARE = 0.1  # of the entries; less would make the checks noisy, and more pessimistic
+_ENOUGH_HELD = 500  # entries; they give an error to a few percent
 _MOST_INFLATION = 0.15  # of a variance, by an estimate that is as a rule up to twice the truth
 _SETTLED, _ROUGHLY = 3e-4, 3e-3  # the change of a variance in a step: to end, and to judge a rank
 _MOST_STEPS = 200  # 70% of gaps take about 20
@@ -167,7 +168,12 @@ class Fit:
         self._all = attrs.evolve(entries, factors=self._roots / self._scale / self._unit)
         self._spreads = (norms * self._all.factors) ** 2 / self._counts
         down, across = (rng.integers(MARKS, size=size, dtype=np.uint16) for size in (m, n))
-        self._most = attrs.evolve(self._all, marks=(down, across), held_share=_HELD_SHARE)
+        # Of small data, further tenths are held out in turn.
+        count = math.ceil(min(_ENOUGH_HELD / survey.in_cols.sum(), 1) / _HELD_SHARE)
+        self._folds = [
+            attrs.evolve(self._all, marks=(down + shift, across), held_share=_HELD_SHARE)
+            for shift in np.arange(count, dtype=np.uint16) * round(_HELD_SHARE * MARKS)
+        ]
 
     def chosen_rank(self) -> int:
         goal, (m, n) = self._goal, self._all.matrix.shape
@@ -176,8 +182,8 @@ class Fit:
             return most
         width = min(_FIRST_RANK, most)
         while True:
-            model = self._settled(self._most, self._started(self._most, width), _ROUGHLY)[0]
-            errors, gains = held_out_errors(self._most, model)
+            fits = self._without_folds(width, _ROUGHLY)
+            model, (errors, gains) = fits[0][1], held_out_errors(fits)
             is_gain = (gains > _SIGNIFICANT) & (errors[:-1] > _NEGLIGIBLE)
             is_gain &= errors[1:] < np.minimum.accumulate(errors)[:-1]
             rank = int(np.flatnonzero(is_gain).max(initial=0)) + 1
@@ -205,16 +211,14 @@ class Fit:
         variance shows what the true ones have added (Cook and Stefanski's extrapolation).
         """
         goal, rank, tol = self._goal, self.chosen_rank(), self._goal.value_tol or _SETTLED
-        model = self._started(self._most if goal.is_checked else self._all, rank)
-        if goal.is_checked:
-            model = self._settled(self._most, model, tol)[0]
-            self.gap_error = float(held_out_errors(self._most, model)[0][-1])
+        fits = self._without_folds(rank, tol) if goal.is_checked else []
+        model = fits[0][1] if fits else self._started(self._all, rank)
         self._model, change = self._settled(self._all, model, tol)
         self._rank = rank
-        if goal.is_checked:
-            rise = self._variances(model, rank, 1 - _HELD_SHARE) / self._variances(
-                self._model, rank
-            )
+        if fits:
+            self.gap_error = float(held_out_errors(fits)[0][-1])
+            others = [self._variances(one, rank, 1 - _HELD_SHARE) for _, one in fits]
+            rise = np.mean(others, axis=0) / self._variances(self._model, rank)
             missing = self._survey.gaps / math.prod(self._all.matrix.shape)
             self._inflation = (rise - 1) * missing * (1 / _HELD_SHARE - 1)
         if change > tol:
@@ -236,7 +240,8 @@ class Fit:
         """That of a fit whose variances nobody reads."""
         found = self._survey.complaint(self._rank) or self.miss
         if not found and (self.gap_error or 0) > 1:
-            return "The fit predicts gaps worse than no component at all does. Lower `rank`."
+            remedy = "Lower `rank`" if self._rank > 1 else 'Give more rows, or missing="drop"'
+            return f"The fit predicts gaps worse than no component at all does. {remedy}."
         return found or None
 
     @property
@@ -295,6 +300,9 @@ class Fit:
     @property
     def _share(self) -> float:
         return float(self._variances(self._model, self._rank).sum() / self._total(self._model))
+
+    def _without_folds(self, rank: int, tol: float) -> list[tuple[Entries, Model]]:
+        return [(x, self._settled(x, self._started(x, rank), tol)[0]) for x in self._folds]
 
     def _started(self, entries: Entries, rank: int) -> Model:
         n = len(self._roots)

@@ -6,8 +6,9 @@ that have it. Unlike refilling, this counts the uncertainty of z, and so does no
 """
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import attrs
@@ -208,12 +209,18 @@ def stepped(entries: Entries, model: Model, is_scarce: Array, *, center: bool) -
     return Model.of(lengths[:, None] * vh, offset, noise, unevenness)
 
 
-def held_out_errors(entries: Entries, model: Model) -> tuple[Array, Array]:
+def held_out_errors(fits: Iterable[tuple[Entries, Model]]) -> tuple[Array, Array]:
     """From 0 components up to all, the relative error at the entries that are held out.
 
-    And for each component, its gain in units of that gain's standard error. One Cholesky factor
-    for each row serves all ranks, since those of its leading corners are its own corners.
+    And for each component, its gain in units of that gain's standard error.
     """
+    squares, scatter = functools.reduce(_sums, itertools.starmap(_held_out_sums, fits))
+    gains = -np.diff(squares) / np.sqrt(np.maximum(scatter, np.finfo(float).tiny))
+    return np.sqrt(squares / (squares[0] or math.inf)), gains
+
+
+def _held_out_sums(entries: Entries, model: Model) -> Any:
+    """One Cholesky factor for each row serves all ranks, since its corners are their factors."""
     rank, loadings = len(model.loadings), model.loadings.T
 
     def sums(band: Band) -> list[Array]:
@@ -230,6 +237,4 @@ def held_out_errors(entries: Entries, model: Model) -> tuple[Array, Array]:
         weighted = np.array(squares) * band.weights[rows]
         return [weighted.sum(axis=1), (np.diff(weighted, axis=0) ** 2).sum(axis=1)]
 
-    squares, scatter = attrs.evolve(entries, lists_held=True).reduced(sums, rank)
-    gains = -np.diff(squares) / np.sqrt(np.maximum(scatter, np.finfo(float).tiny))
-    return np.sqrt(squares / (squares[0] or math.inf)), gains
+    return attrs.evolve(entries, lists_held=True).reduced(sums, rank)
