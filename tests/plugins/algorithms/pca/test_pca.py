@@ -14,6 +14,7 @@ from sklearn.datasets import load_digits, load_wine
 
 import sublinalg as sla
 from sublinalg_pca import pca
+from sublinalg_pca._centred import centred
 
 from support import DTYPES, FORMS, Counting, as_operator, gaussian, skew, with_spectrum
 
@@ -315,3 +316,11 @@ def test_labels_survive_saving_and_match_new_columns(tmp_path):
 def test_refusals(data, arguments, message):
     with pytest.raises(sla.InputError, match=message):
         pca(data, **arguments)
+
+
+def test_a_sparse_matrix_whose_large_means_cannot_be_held_apart(monkeypatch):
+    monkeypatch.setattr("sublinalg_pca._centred.memory_limit", lambda: 0)
+    dense, x = gaussian((300, 40)) + 50, gaussian((40, 2), seed=1)
+    mean = dense.mean(axis=0)
+    view = centred(sla.as_matrix(scipy.sparse.csr_array(dense)), mean, None, np.arange(40))
+    assert_allclose(sla.passes.gram_product(view, x), (dense - mean).T @ (dense - mean) @ x)

@@ -29,9 +29,8 @@ def centred(
         return view
     fits = len(apart) * m * matrix.dtype.itemsize <= memory_limit() // _HELD_SHARE
     has_room = fits and (traits.sparse or len(apart) <= _FEW_APART * n)
-    source = _ByProducts(matrix, view, mean, factors, apart if has_room else None)
-    source.is_fused = fused and traits.sparse
-    return Matrix.from_source(source)
+    held = apart if has_room else None
+    return Matrix.from_source(_ByProducts(matrix, view, mean, factors, held, fused))
 
 
 class _ByProducts(Source):
@@ -41,15 +40,20 @@ class _ByProducts(Source):
     is None, they are too many, and it is read by entries after all.
     """
 
-    is_fused: bool
-
     def __init__(
-        self, base: Matrix, view: Matrix, mean: Array, factors: Array | None, apart: Array | None
+        self,
+        base: Matrix,
+        view: Matrix,
+        mean: Array,
+        factors: Array | None,
+        apart: Array | None,
+        fused: bool,
     ) -> None:
         self.shape, self.dtype = base.shape, base.dtype
         self.traits = attrs.evolve(base.traits, hermitian=False)
         self._base, self._view, self._mean, self._factors = base, view, mean, factors
         self._held: Array | None = None
+        self._is_fused = fused and base.traits.sparse and apart is not None
         if apart is None:
             self.traits = attrs.evolve(self.traits, in_place=False, cheap_products=False)
             return
@@ -78,7 +82,7 @@ class _ByProducts(Source):
 
     def gram_product(self, x: Array, wide: bool) -> tuple[Array, int] | None:
         """The fused product of A itself, less the mean's part, which must not be large."""
-        if not self.is_fused or len(self._apart) or (wide and self._factors is not None):
+        if not self._is_fused or len(self._apart) or (wide and self._factors is not None):
             return None
         with np.errstate(over="ignore", invalid="ignore"):
             if not self._mean.any():
