@@ -73,11 +73,7 @@ def read_options(task: Any, named: dict[str, Any], arguments: dict[str, Any]) ->
     how = ReadOptions(**{"missing": task.default_missing} | given, needed=needed, room=room)
     if how.missing == "estimate" and task.estimates_gaps:
         how = attrs.evolve(how, missing="keep", estimates=True)
-    return (
-        cast(ReadOptions, task._read_as(how, arguments | named))
-        if hasattr(task, "_read_as")
-        else how
-    )
+    return cast(ReadOptions, task._read_as(how, arguments | named))
 
 
 def _input(value: Any, folder: Path) -> object:

@@ -228,6 +228,11 @@ class Task(abc.ABC):
         """The result, with its report."""
         return answer.with_report(report)
 
+    @staticmethod
+    def _read_as(how: ReadOptions, arguments: Mapping[str, Any]) -> ReadOptions:
+        """The last word on the options, once the user's have joined the `table_options`."""
+        return how
+
     @classmethod
     def _resolved(cls, arguments: dict[str, Any], memory: Any) -> Self:
         method = (

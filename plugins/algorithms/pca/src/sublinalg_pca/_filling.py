@@ -18,19 +18,21 @@ def filled(A: Any, basis: Basis, reading: Mapping[str, Any]) -> Any:
     if isinstance(A, np.ndarray) and A.ndim == 1:
         return filled(A[None], basis, reading)[0]
     rows = basis.rows_of(A, reading)
-    gaps, expected = np.isnan(entries_of(rows.matrix)), basis.expected(rows)
-    expected = expected.astype(np.result_type(rows.matrix.dtype, basis.components))
+    entries = entries_of(rows.matrix)
+    expected = basis.expected(rows._replace(matrix=as_matrix(entries, missing="keep")))
+    gaps, dtype = np.isnan(entries), np.result_type(rows.matrix.dtype, basis.components)
+    completed = np.where(gaps, expected.astype(dtype), entries)
     if hasattr(A, "columns") and not hasattr(A, "dims"):
-        return _as_frame(A, rows.matrix, gaps, expected)
+        return _as_frame(A, rows.matrix, gaps, completed)
     if not (isinstance(A, np.ndarray | list) or hasattr(A, "dims")):
-        return np.where(gaps, expected, entries_of(rows.matrix))
+        return completed
     matrix, axes = arranged(with_gaps(A, **reading), basis.samples, basis.features)
-    values = entries_of(matrix).astype(expected.dtype)
+    values = entries_of(matrix).astype(dtype)
     places = as_matrix(np.arange(matrix.shape[1])[None]).with_metadata(col_labels=matrix.col_labels)
     cols = (
         matched(places, basis.labels, len(basis.is_used)).to_dense()[0].astype(int)[basis.is_used]
     )
-    values[:, cols] = np.where(gaps, expected, values[:, cols])
+    values[:, cols] = completed
     whole = axes.restored(values)
     if whole.shape != np.shape(A):
         raise InputError("fill returns all of an array. Leave out the options that choose a part.")
@@ -39,7 +41,7 @@ def filled(A: Any, basis: Basis, reading: Mapping[str, Any]) -> Any:
     return np.ma.masked_invalid(whole, copy=False) if np.ma.isMaskedArray(A) else whole
 
 
-def _as_frame(frame: Any, matrix: Matrix, gaps: Array, expected: Array) -> Any:
+def _as_frame(frame: Any, matrix: Matrix, gaps: Array, completed: Array) -> Any:
     """Of pandas, Polars or Arrow. Only the columns that have gaps are replaced."""
     if len(frame) != len(gaps):
         raise InputError("fill returns every row of a table. Leave out `missing`.")
@@ -51,8 +53,7 @@ def _as_frame(frame: Any, matrix: Matrix, gaps: Array, expected: Array) -> Any:
         places = [names.index(label_text(label)) for label in labels]
     frame = frame.copy() if hasattr(frame, "iloc") else frame
     for col in np.flatnonzero(gaps.any(axis=0)):
-        present = entries_of(matrix.part(cols=[col]))[:, 0]
-        values, place = np.where(gaps[:, col], expected[:, col], present), places[col]
+        values, place = completed[:, col].copy(), places[col]
         if hasattr(frame, "iloc"):
             own = frame.dtypes.iloc[place]
             frame.isetitem(place, values)

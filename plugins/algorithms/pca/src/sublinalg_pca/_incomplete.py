@@ -20,7 +20,9 @@ from sublinalg_pca._probabilistic import (
     Band,
     Entries,
     Model,
+    added,
     held_out_errors,
+    require_no_inf,
     started,
     stepped,
 )
@@ -49,7 +51,7 @@ class Survey:
 
     @staticmethod
     def of(matrix: Matrix) -> "Survey":
-        rows, in_cols, links = passes.reduce_rows(matrix, _counts, _joined, gaps=True)
+        rows, in_cols, links = passes.reduce_rows(matrix, _counts, added, gaps=True)
         if not in_cols.any():
             raise InputError("Every entry is missing. Give some data.")
         names = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
@@ -83,20 +85,15 @@ class Survey:
         return None
 
 
-def _counts(band: Array) -> tuple[list[Array], Array, Any]:
+def _counts(band: Array) -> list[Any]:
     """And a graph in which each row's first column is linked to its others."""
-    if np.isinf(band).any():
-        raise InputError("The data holds inf. Replace it, by NaN if it is missing.")
+    require_no_inf(band)
     mask, (m, n) = ~np.isnan(band), band.shape
     firsts, which = np.unique(mask.argmax(axis=1), return_inverse=True)
     members = scipy.sparse.csr_array((np.ones(m, bool), (which, np.arange(m))))
     down, across = np.nonzero(members @ mask)
     links = scipy.sparse.csr_array((np.ones(len(down), bool), (firsts[down], across)), (n, n))
-    return [mask.sum(axis=1)], mask.sum(axis=0), links
-
-
-def _joined(first: Any, second: Any) -> Any:
-    return tuple(map(operator.add, first, second))
+    return [[mask.sum(axis=1)], mask.sum(axis=0), links]
 
 
 @attrs.frozen(kw_only=True)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from sublinalg import Matrix, linalg, passes
+from sublinalg import InputError, Matrix, linalg, passes
 from sublinalg.protocols import Array
 
 _BAND_ENTRIES = 2**18  # with their few copies they stay in cache
@@ -117,10 +117,15 @@ class Entries:
         # A band's sums have n rank^2 numbers, so it needs some rows to outweigh them.
         height = max(_BAND_ENTRIES // (n + 2 * rank**2), min(4 * rank**2, 512))
         how: dict[str, Any] = {"entries": height * n, "shares": _SHARES, "gaps": True}
-        return passes.reduce_rows(self.matrix, own, combine or _sums, self.weights, rows, **how)
+        return passes.reduce_rows(self.matrix, own, combine or added, self.weights, rows, **how)
 
 
-def _sums(first: list[Any], second: list[Any]) -> list[Any]:
+def require_no_inf(band: Array) -> None:
+    if np.isinf(band).any():
+        raise InputError("The data holds inf. Replace it, by NaN if it is missing.")
+
+
+def added(first: list[Any], second: list[Any]) -> list[Any]:
     return [a + b for a, b in zip(first, second, strict=True)]
 
 
@@ -214,7 +219,7 @@ def held_out_errors(fits: Iterable[tuple[Entries, Model]]) -> tuple[Array, Array
 
     And for each component, its gain in units of that gain's standard error.
     """
-    squares, scatter = functools.reduce(_sums, itertools.starmap(_held_out_sums, fits))
+    squares, scatter = functools.reduce(added, itertools.starmap(_held_out_sums, fits))
     gains = -np.diff(squares) / np.sqrt(np.maximum(scatter, np.finfo(float).tiny))
     return np.sqrt(squares / (squares[0] or math.inf)), gains
 

@@ -15,7 +15,7 @@ from sublinalg_columns import like_fitted
 from sublinalg_pca._axes import arranged
 from sublinalg_pca._centred import centred
 from sublinalg_pca._gaps import with_gaps
-from sublinalg_pca._probabilistic import Band, Entries, Model
+from sublinalg_pca._probabilistic import Band, Entries, Model, require_no_inf
 from sublinalg_pca._weights import Metric
 
 _LEAST_NOISE = 1e-12  # of the first variance; rounding then stays out of a row of few entries
@@ -106,8 +106,7 @@ class Basis:
 
 
 def _of_band(model: Model, factors: Array, duals: Array | None, band: Band) -> list[Array]:
-    if np.isinf(band.x).any():
-        raise InputError("The data holds inf. Replace it, by NaN if it is missing.")
+    require_no_inf(band.x)
     x, counts = band.x.astype(np.result_type(band.x, model.loadings)), band.mask.sum(axis=1)
     partial = (counts > 0) & (counts < x.shape[1])
     if len(model.loadings):

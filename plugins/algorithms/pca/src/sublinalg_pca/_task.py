@@ -12,6 +12,7 @@ import numpy as np
 from sublinalg import InputError, LowRank, Matrix, passes, registry
 from sublinalg.protocols import Array, ErrorEstimate, ReadOptions
 from sublinalg.tasks import Approximate, Argument, Check, Solved, TableOptions, Task, solve_low_rank
+from sublinalg_columns import moments_of
 from sublinalg_pca._answer import Answer, scores_of
 from sublinalg_pca._axes import arranged, as_samples
 from sublinalg_pca._beside import taken_apart
@@ -190,7 +191,10 @@ class FindComponents(Task):
             return self._decomposed(check, rng)
         how = {key: self.given[key] for key in ("center", "scale")}
         goal = Goal.of(self, check, rank=self._rank, share=share, **how)
-        fit = Fit(self.matrix, survey, goal, rng, *self._among(survey.present))
+        present = survey.present
+        weights = self._weights_of(present)
+        self._require_room(present.part_of(self.matrix), weights)
+        fit = Fit(self.matrix, survey, goal, rng, weights, Metric.of(self._products, present.cols))
         if survey.gaps:
             return fit.finished()
         self._rank, self._curve, self._miss = fit.chosen_rank(), fit.curve, fit.miss
@@ -260,26 +264,25 @@ class FindComponents(Task):
                 f"Ask for at most {min(m, n)}."
             )
 
-    def _among(self, present: Present) -> tuple[Array | None, Metric | None]:
-        """The weights of the rows and columns that have data."""
-        weights = None if self._weights is None else self._weights[present.rows]
-        self._require_room(present.part_of(self.matrix), weights)
-        return weights, Metric.of(self._products, present.cols)
+    def _weights_of(self, present: Present) -> Array | None:
+        return None if self._weights is None else self._weights[present.rows]
 
     def _standardized(
         self, thorough: bool, rng: np.random.Generator
     ) -> tuple[Present, Standardized]:
         """A missing entry is met early in a pass, so complete data pays nothing for the search."""
-        present, data = Present.everywhere(self.matrix), self.matrix
+        present, data, weights = Present.everywhere(self.matrix), self.matrix, self._weights
         try:
-            spreads = self._spreads(data, self._weights, thorough, rng)
+            spreads = self._spreads(data, weights, thorough, rng)
         except InputError:
             present = Present.of(self.matrix, _FOR_GAPS)
             if (data := present.part_of(self.matrix)) is self.matrix:
                 raise
-            spreads = self._spreads(data, self._among(present)[0], thorough, rng)
+            self._require_room(data, weights := self._weights_of(present))
+            spreads = self._spreads(data, weights, thorough, rng)
         how = {key: self.given[key] for key in ("center", "scale")}
-        return present, standardized(data, spreads, *self._among(present), **how)
+        metric = Metric.of(self._products, present.cols)
+        return present, standardized(data, spreads, weights, metric, **how)
 
     def _spreads(
         self, data: Matrix, weights: Array | None, thorough: bool, rng: np.random.Generator
@@ -292,7 +295,7 @@ class FindComponents(Task):
         if data.ledger and not thorough:
             return costly_spreads(data, rank, each=each, rng=rng)
         if thorough or not data.traits.computed:
-            return Spreads.of(weighted_moments(data, None))
+            return Spreads.of(moments_of(data))
         return modelled_spreads(data, rank, each=each, memory=self.memory, rng=rng)
 
     def _leading(

@@ -86,15 +86,15 @@ def column_weights(given: Any, matrix: Matrix, axes: Axes) -> Any:
     if other.shape == (n, n) and n > 1 and (other.traits.sparse or len(shape) == 1):
         blocks = [block for *_, block in other.nonzeros() or ()]
         return scipy.sparse.csr_array(blocks[0] if len(blocks) == 1 else entries_of(other))
-    values = Axes.of(other).restored(entries_of(other))
     if other.reading.axes and all(axis.name for axis in axes.features):
         values = by_name(other, axes.features, "column_weights")
-    elif other.row_labels is not None and matrix.col_labels is not None and len(shape) == 1:
-        values = values[
-            _places(other.row_labels, matrix.col_labels, "column_weights", "the columns")
-        ].ravel()
-    elif not is_plain and other.shape[1] == 1:
-        values = values.ravel()
+    else:
+        values, labels = Axes.of(other).restored(entries_of(other)), other.row_labels
+        if labels is not None and matrix.col_labels is not None and len(shape) == 1:
+            places = _places(labels, matrix.col_labels, "column_weights", "the columns")
+            values = values[places].ravel()
+        elif not is_plain and other.shape[1] == 1:
+            values = values.ravel()
     if values.size != n or (len(shape) > 1 and values.ndim == len(shape) and len(values) > 1):
         try:
             values = np.broadcast_to(

@@ -23,6 +23,7 @@ from sublinalg_sklearn._conventions import (
 from sublinalg_sklearn._summary import Summary
 
 _SUMMARY_WORK = 2**23  # rows times columns squared; about a millisecond
+_NO_WEIGHT = "Every sample weight is zero. Give at least one that is positive."
 _BATCH_ROWS = 4096  # so that a dense copy stays small, and the triangle is little of the work
 
 
@@ -82,7 +83,7 @@ class SketchedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Fit one or several targets. A weight of k counts as k copies of its sample."""
         X, y, weights = self._checked(X, y, sample_weight, reset=True)
         if weights is not None and not weights.any():
-            raise InputError("Every sample weight is zero. Give at least one that is positive.")
+            raise InputError(_NO_WEIGHT)
         width = X.shape[1] + y.size // len(y)
         is_small = max(len(y), width) * width**2 <= _SUMMARY_WORK
         self._summary = _merged(Summary.empty(width), X, y, weights) if is_small else None
@@ -105,7 +106,7 @@ class SketchedRegression(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if len(summary.mean) != width:
             raise InputError(f"y has {width - d} targets. Give {len(summary.mean) - d}, as before.")
         if not (summary := _merged(summary, X, y, weights)).weight:
-            raise InputError("Every sample weight is zero. Give at least one that is positive.")
+            raise InputError(_NO_WEIGHT)
         rows, weights = summary.rows()
         targets = rows[:, d] if y.ndim == 1 else rows[:, d:]
         self._solved(rows[:, :d].astype(X.dtype), targets, weights, None)._summary = summary

@@ -53,11 +53,12 @@ class Specification:
         absorb = self._formula.absorb if self._formula else given.get("absorb")
         self._items = {"absorb": absorb or [], "cluster": given.get("cluster") or []}
         self._kind = "clustered" if self._items["cluster"] else given.get("errors") or "classical"
-        self.has_intercept = given.get("intercept") and (not text or Formula(text).has_intercept)
+        is_allowed = self._formula is None or self._formula.has_intercept
+        self.has_intercept = given.get("intercept") and is_allowed
         named = (x for items in self._items.values() for one in items for x in columns_of(one))
         self.roles: dict[Column, str] = dict.fromkeys(named, "factor")
-        for name, role in self._formula.roles(with_target=True).items() if self._formula else ():
-            self.roles[name] = role
+        if self._formula:
+            self.roles |= self._formula.roles(with_target=True)
         self.data: dict[str, Any] = {}
         """Vectors that are to be kept in step with the rows."""
         self.fitted_formula: tuple[str, dict[str, Any]] | None = None
