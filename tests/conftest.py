@@ -40,8 +40,8 @@ def forget_entry_points():
         sla.registry.results,
         sla.registry.formats,
     ):
-        vars(kind).pop("_entries", None)
-        vars(kind).pop("_names_by_package", None)
+        for cached in ("_entries", "_loaded", "_names_by_package"):
+            vars(kind).pop(cached, None)
 
 
 @pytest.fixture

@@ -77,7 +77,7 @@ def reduce_rows(
         result: Partial = on_workers(of_band, functools.partial(_all_joined, combine))
         _note_remote_pass(matrix, *beside)
         return result
-    if shares > 1 and (matrix.traits.held or matrix._source.array is not None):
+    if (shares > 1 or height >= m) and (matrix.traits.held or matrix._source.array is not None):
         arrays = [one if isinstance(one, np.ndarray) else _whole(one) for one in beside]
         return _on_threads(matrix, function, combine, arrays, height, shares, transposed, gaps)
     read = _bands(matrix, max(height, THREAD_ENTRIES // width), transposed, gaps)
@@ -118,13 +118,18 @@ def _on_threads(
     while shares > 1 and shares * height > m:
         shares //= 2
 
+    def of_band(rows: slice) -> Partial:
+        return function(_band(matrix, rows, transposed, gaps), *(x[rows] for x in beside))
+
     def reduce_run(run: slice) -> None:
         spans = even_pieces(run, -(-length(run) // height))
-        own = (function(_band(matrix, s, transposed, gaps), *(x[s] for x in beside)) for s in spans)
-        parts[run.start] = functools.reduce(combine, own)
+        parts[run.start] = functools.reduce(combine, map(of_band, spans))
+
+    if height >= m:
+        return of_band(slice(0, m))
 
     # With fewer runs than threads, BLAS keeps more of them busy, unless it is held.
-    is_shared = shares >= threads.available() or bool(threads._held_from)
+    is_shared = shares > 1 and (shares >= threads.available() or bool(threads._held_from))
     with threads.serial_blas() if is_shared else contextlib.nullcontext():
         workers = threads.available() if is_shared else 1
         threads.run_all(reduce_run, even_pieces(slice(0, m), shares), workers)

@@ -1,5 +1,6 @@
 """Type aliases and the four working dtypes."""
 
+import functools
 import numbers
 from typing import Any, Literal, TypeAlias
 
@@ -16,6 +17,7 @@ Access: TypeAlias = Literal[
 ]
 
 
+@functools.cache
 def working_dtype(dtype: DType) -> DType:
     """The LAPACK dtype in which entries of `dtype` are handled."""
     if dtype.kind in "biu":
@@ -71,7 +73,7 @@ def with_nan(values: Any) -> Any:
 
 def numeric_array(values: object, what: str) -> Array:
     """`values` as a numeric array, without a copy where it is one already."""
-    if has_mask(values):
+    if type(values) is not np.ndarray and has_mask(values):
         raise InputError(
             f"{what} has masked entries, which are missing. Fill them, with .filled(value), or "
             'leave their rows out, with missing="drop".'

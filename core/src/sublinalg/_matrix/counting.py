@@ -1,5 +1,6 @@
 """The account of what is read, which each view of a matrix shares with those it came from."""
 
+import copy
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +14,7 @@ from sublinalg.sources._source import Source
 from sublinalg.storage import keep_old_fields
 
 _LOCK = threading.Lock()
+_MOST_UNMERGED = 64  # reads, so that the record stays near the size of one axis
 
 
 @keep_old_fields(_lines="_selection")
@@ -21,13 +23,15 @@ class Counted:
     _selection: tuple[Selection, Selection] | None = None
     """Its rows and columns in the parent, if it is a part."""
     _is_transposed = False
+    _seen: tuple[Array, ...] = (read_only(np.zeros(0, np.intp)),) * 2
+    _newly_seen: tuple[tuple[int, Selection], ...] = ()
+    """Axes and indices that join `_seen` when a check asks, which the full one never does."""
 
     def __init__(self, source: Source, parent: "Counted | None") -> None:
         self._source, self._parent = source, parent
         self._entries_read = self._fetched_bytes = 0
         self._opening_bytes: int | None = None if parent is None else parent._opening_bytes
         self._records = False
-        self._seen = [np.zeros(0, np.intp), np.zeros(0, np.intp)]
 
     @property
     def entries_read(self) -> int:
@@ -65,12 +69,27 @@ class Counted:
 
         Only the matrix that a task hands to its components keeps this record.
         """
+        self._merge_seen()
         return read_only(self._seen[0]), read_only(self._seen[1])
 
     @property
     def reads(self) -> ReadMap | None:
         """Where this run has read. Likewise, only a task's own matrix has that."""
         return None if self._log is None else self._log.result()
+
+    def _merge_seen(self) -> None:
+        with _LOCK:
+            new, self._newly_seen = self._newly_seen, ()
+            parts = [[seen] for seen in self._seen]
+            for axis, indices in new:
+                parts[axis].append(expand(indices))
+            self._seen = tuple(np.unique(np.concatenate(own)) for own in parts)
+
+    def _see(self, axis: int, indices: Selection) -> None:
+        with _LOCK:
+            self._newly_seen += ((axis, copy.copy(indices)),)
+        if len(self._newly_seen) >= _MOST_UNMERGED:
+            self._merge_seen()
 
     def _lineage(self) -> Iterator["Counted"]:
         view: Counted | None = self
@@ -93,7 +112,7 @@ class Counted:
                 view._log.block(rows, cols)
             for axis, (indices, along) in enumerate([(rows, cols), (cols, rows)]):
                 if view._records and length(along) >= view._source.shape[1 - axis]:
-                    view._seen[axis] = np.union1d(view._seen[axis], expand(indices))
+                    view._see(axis, indices)
             if view._selection is not None:
                 rows, cols = map(part, view._selection, (rows, cols))
             if view._is_transposed:

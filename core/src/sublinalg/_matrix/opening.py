@@ -21,6 +21,7 @@ from sublinalg.sources._plain import is_operator, source_of
 from sublinalg.sources._source import Source
 
 HEAD_BYTES = 2**13  # signatures stand at the start, or after a user's block of up to 4 KiB
+_PLAIN = ReadOptions()
 
 
 class InputGenerator(Protocol):
@@ -156,7 +157,7 @@ def as_matrix(
     return opened(source, variable, options)
 
 
-def opened(source: object, variable: str | None, options: ReadOptions) -> Matrix:
+def opened(source: object, variable: str | None = None, options: ReadOptions = _PLAIN) -> Matrix:
     """`as_matrix`, with the further options that only a task gives."""
     if options.missing == "estimate":
         raise InputError('Only pca and approximate take missing="estimate". Give missing="drop".')

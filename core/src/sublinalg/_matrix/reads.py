@@ -38,7 +38,7 @@ class ReadMap:
 class _Axis:
     def __init__(self, size: int) -> None:
         self.step = -(-size // _CELLS)
-        self.edges: Array = np.array([*range(0, size, self.step), size])
+        self.edges: Array = np.append(np.arange(0, size, self.step), size)
         self.cells = len(self.edges) - 1
         self.lookup: Array | None = None
         """The cell of each index, if the indices are reordered."""
@@ -57,7 +57,8 @@ class _Axis:
     def table(self, tallies: tuple[Selection, ...]) -> Array:
         """The tallies as the rows of one array."""
         ends = np.array([(t.start, t.stop) if isinstance(t, slice) else (0, 0) for t in tallies])
-        table: Array = np.diff(np.clip(self.edges, ends[:, :1], ends[:, 1:])).astype(float)
+        edges = np.minimum(np.maximum(self.edges, ends[:, :1]), ends[:, 1:])
+        table: Array = (edges[:, 1:] - edges[:, :-1]).astype(float)
         for row, tally in zip(table, tallies, strict=True):
             if not isinstance(tally, slice):
                 row[:] = tally

@@ -45,6 +45,10 @@ class Registry(Generic[_Component]):
         return discovery.discover(f"sublinalg.{self.kind}")
 
     @functools.cached_property
+    def _loaded(self) -> dict[str, Callable[..., _Component]]:
+        return {}
+
+    @functools.cached_property
     def _names_by_package(self) -> dict[str, list[str]]:
         names: dict[str, list[str]] = {}
         for name, (entry, *rivals) in self._entries.items():
@@ -86,12 +90,13 @@ class Registry(Generic[_Component]):
     def get(self, name: str) -> Callable[..., _Component]:
         """The class or factory behind `name`."""
         name = self._known(name)
-        if name in self._registered:
-            return self._registered[name]
+        for known in (self._registered, self._loaded):
+            if name in known:
+                return known[name]
         factory: Callable[..., _Component] = discovery.load(self._entries[name])
         if not callable(factory):
             raise PluginError(f"{name!r} from {self.provider(name)} is not a class or function.")
-        return factory
+        return self._loaded.setdefault(name, factory)
 
     def create(self, name: str, /, **options: Any) -> _Component:
         """The component `name` with these options."""
@@ -174,7 +179,7 @@ class Registry(Generic[_Component]):
         candidates = self._names_by_package.get(factory.__module__.partition(".")[0], [])
         for name in [*self._registered, *candidates]:
             try:
-                if self.get(name) is factory:
+                if (self._loaded.get(name) or self.get(name)) is factory:
                     return name
             except PluginError:
                 continue

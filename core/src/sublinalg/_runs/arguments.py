@@ -115,4 +115,5 @@ def seed_from(rng: Any) -> int:
 
 def streams(seed: int) -> list[np.random.Generator]:
     """One for the method and one for the check, whose choice must not change the result."""
-    return [*map(np.random.default_rng, np.random.SeedSequence(seed).spawn(2))]
+    seeds = (np.random.SeedSequence(seed, spawn_key=(child,)) for child in (0, 1))
+    return [np.random.Generator(np.random.PCG64(one)) for one in seeds]

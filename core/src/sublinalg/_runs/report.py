@@ -91,10 +91,14 @@ class BaseReport:
 
     def _with(self, arguments: Mapping[str, Any]) -> Self:
         """With these keys of a stack."""
-        known = self._FIELD_OF
-        others = (self.options or {}) | {k: v for k, v in arguments.items() if k not in known}
+        return attrs.evolve(self, **self._fields_for(arguments, self.options))
+
+    @classmethod
+    def _fields_for(cls, arguments: Mapping[str, Any], options: Any) -> dict[str, Any]:
+        known = cls._FIELD_OF
+        others = (options or {}) | {k: v for k, v in arguments.items() if k not in known}
         fields = {known[key]: value for key, value in arguments.items() if key in known}
-        return attrs.evolve(self, options=others or None, **fields)
+        return fields | {"options": others or None}
 
     def _derived(self) -> Self:
         """For a result that running the task again would not give."""

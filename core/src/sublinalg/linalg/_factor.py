@@ -53,7 +53,7 @@ def triangle_of(stacked: Array) -> Array:
         return triangle_of(np.asfortranarray(np.vstack(parts)))
     geqrt = lapack("geqrt", stacked)  # twice as fast as geqrf on a tall array
     factored: Array = geqrt(min(size, 32 + size // 12), stacked, overwrite_a=True)[0]
-    return np.triu(factored[:size])
+    return np.where(np.arange(size)[:, None] <= np.arange(factored.shape[1]), factored[:size], 0)
 
 
 def least_squares(a: Array, b: Array, *, cutoff: float | None = None) -> Array:
@@ -156,7 +156,8 @@ def rotate(tall: Array, rotation: Array) -> None:
 
 def largest_entries(vectors: Array) -> tuple[Array, Array]:
     """The index of each row's entry of largest modulus. Few rows' moduli are held at a time."""
-    bands = np.array_split(vectors, min(vectors.size // CACHED_ENTRIES, len(vectors)) + 1)
+    step = max(CACHED_ENTRIES // max(vectors.shape[1], 1), 1)
+    bands = (vectors[first : first + step] for first in range(0, max(len(vectors), 1), step))
     return np.arange(len(vectors)), np.concatenate([np.abs(one).argmax(axis=1) for one in bands])
 
 

@@ -1,11 +1,13 @@
 """Norms that neither overflow nor underflow, and truncation by them."""
 
+import cmath
+import functools
 import math
 
 import numpy as np
 
 from sublinalg._base.errors import InputError
-from sublinalg._base.types import Array
+from sublinalg._base.types import Array, DType
 
 _FEW_ENTRIES = 256  # which Python sums sooner than NumPy can start
 HEADROOM = 1024  # between a norm and the largest number, for the sums and growth of an algorithm
@@ -13,15 +15,22 @@ HEADROOM = 1024  # between a norm and the largest number, for the sums and growt
 
 def _column_squares(a: Array) -> Array:
     if a.dtype.kind == "c":
-        return _column_squares(a.real) + _column_squares(a.imag)
+        with np.errstate(over="ignore"):  # einsum itself never warns
+            return _column_squares(a.real) + _column_squares(a.imag)
     squares: Array = np.einsum("ij,ij->j", a, a)
     return squares.astype(np.float64, copy=False)
 
 
+@functools.cache
+def _safe_squares(dtype: DType) -> tuple[float, float]:
+    limits = np.finfo(dtype)
+    return float(limits.tiny / limits.eps**2), float(limits.max * limits.eps)
+
+
 def squares_are_safe(squares: Array, like: Array) -> Array:
     """Which sums of squares lost nothing to the exponent range of `like`'s dtype."""
-    limits = np.finfo(like.dtype)
-    safe: Array = (squares > limits.tiny / limits.eps**2) & (squares < limits.max * limits.eps)
+    low, high = _safe_squares(like.dtype)
+    safe: Array = (squares > low) & (squares < high)
     return safe
 
 
@@ -29,15 +38,15 @@ def column_norms(a: Array) -> Array:
     """The 2-norm of each column, in float64, right for entries of any magnitude."""
     if a.size <= _FEW_ENTRIES and a.shape[1] <= 4 and a.dtype.kind == "f":
         return np.array([math.hypot(*column) for column in a.T.tolist()])
-    with np.errstate(over="ignore", under="ignore"):
-        squares = _column_squares(a)
-        norms: Array = np.sqrt(squares)
-        unsafe = np.flatnonzero(~squares_are_safe(squares, a))
-        if unsafe.size and len(a):
-            sizes = np.abs(a[:, unsafe])
+    squares = _column_squares(a)
+    norms: Array = np.sqrt(squares)
+    is_safe = squares_are_safe(squares, a)
+    if np.count_nonzero(is_safe) < len(is_safe) and len(a):
+        with np.errstate(over="ignore", under="ignore"):
+            sizes = np.abs(a[:, ~is_safe])
             largest = sizes.max(axis=0)
             sizes /= np.where(largest > 0, largest, 1)
-            norms[unsafe] = largest * np.sqrt(_column_squares(sizes))
+            norms[~is_safe] = largest * np.sqrt(_column_squares(sizes))
     return norms
 
 
@@ -75,5 +84,4 @@ def upper_estimate(lengths: Array) -> float:
 
 def all_finite(a: Array) -> bool:
     """Whether no entry is inf or NaN; one pass and no temporary when that is so."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return bool(np.isfinite(np.einsum("ij->", a)) or np.isfinite(a).all())
+    return cmath.isfinite(np.einsum("ij->", a)) or bool(np.isfinite(a).all())

@@ -1,5 +1,6 @@
 """The arrays of a low-rank result: their validity, their signs and their storage."""
 
+import functools
 import math
 
 import numpy as np
@@ -31,9 +32,14 @@ def chained_factors(*factors: ArrayLike) -> list[Array]:
     return arrays
 
 
+@functools.lru_cache(16)
+def _random_vector(size: int) -> Array:
+    return np.random.default_rng(0).standard_normal((size, 1))
+
+
 def is_orthonormal(basis: Array) -> bool:
     """Tested on one random vector. Checks and truncation rely on the singular values."""
-    x = np.random.default_rng(0).standard_normal((basis.shape[1], 1)).astype(basis.dtype)
+    x = _random_vector(basis.shape[1]).astype(basis.dtype)
     back = linalg.adjoint_multiply(basis, linalg.multiply(basis, x))
     return linalg.norm(back - x) <= math.cbrt(np.finfo(basis.dtype).eps) * linalg.norm(x)
 

@@ -24,6 +24,8 @@ from sublinalg.results._factors import chained_factors, compact, is_orthonormal,
 from sublinalg.results._operator import OperatorResult
 from sublinalg.results._skeleton import skeleton
 
+_UNCHECKED = Report()
+
 
 class LowRank(OperatorResult):
     """An m x n product of two thin factors, never formed. It is a SciPy `LinearOperator`.
@@ -44,7 +46,7 @@ class LowRank(OperatorResult):
         self._values: Array | None = None  # between the factors, when they are orthonormal
         self._svd_form: LowRank | None = None
         self._discarded: LowRank | None = None
-        self._report = Report()
+        self._report = _UNCHECKED
 
     @staticmethod
     def from_svd(u: ArrayLike, s: ArrayLike, vh: ArrayLike) -> "LowRank":

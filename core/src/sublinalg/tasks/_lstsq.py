@@ -15,7 +15,7 @@ from sublinalg._base.errors import InputError, PluginError
 from sublinalg._base.labels import label_objects
 from sublinalg._base.types import Array
 from sublinalg._matrix.matrix import Matrix
-from sublinalg._matrix.opening import as_matrix
+from sublinalg._matrix.opening import opened
 from sublinalg._matrix.reading import TableOptions
 from sublinalg._matrix.selection import aligned, column_labels
 from sublinalg._runs.arguments import Argument
@@ -103,7 +103,7 @@ def _ridge(value: Any) -> float | str | list[float]:
     except ValueError:
         ridges = np.array(None)
     is_real = ridges.dtype.kind in "iuf" and ridges.ndim <= 1 and ridges.size
-    if not (is_real and np.isfinite(ridges).all() and ridges.min() >= 0):
+    if not (is_real and all(0 <= one < math.inf for one in ridges.flat)):
         raise InputError(
             'ridge must be 0 or more and finite, a list of such, "cv" or "discrepancy", not '
             f"{value!r}."
@@ -174,7 +174,7 @@ class LeastSquares(Task):
             raise InputError('ridge="discrepancy" and the `noise` of lstsq go together. Give both.')
         if penalty is not None and not self._ridge:
             raise InputError('A `penalty` needs a weight. Give a `ridge`, such as ridge="cv".')
-        A, columns, roots = self._gather(as_matrix(A))
+        A, columns, roots = self._gather(opened(A))
         self._rows = A.shape[0] if roots is None else int(np.count_nonzero(roots))
         given, (A, columns) = A, self.pose(A, columns, roots)
         is_weighted = type(self).pose is LeastSquares.pose

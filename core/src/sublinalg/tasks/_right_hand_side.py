@@ -1,6 +1,7 @@
 """Right-hand sides and weights, in whatever form they come, as matrices."""
 
 import contextlib
+import functools
 import os
 import warnings
 from collections.abc import Callable, Iterator
@@ -38,8 +39,9 @@ class FromFile(Matrix):
 def as_columns(b: Any, matrix: Matrix, name: str, how: ReadOptions) -> tuple[Matrix, bool]:
     """`b` as a matrix, and whether it came as a vector. It is read as `matrix` was."""
     rows, drops = rows_at_first(matrix), matrix.reading.dropped_rows is not None
-    how = attrs.evolve(how, missing="drop" if drops else "refuse")
-    coded = ReadOptions(missing_values=how.missing_values, is_further=True)
+    if how.missing != (missing := "drop" if drops else "refuse"):
+        how = attrs.evolve(how, missing=missing)
+    coded = _with_codes(how.missing_values)
     if isinstance(b, str | os.PathLike) or is_path_list(b):
         b = FromFile.of(opened(b, None, how))
     elif isinstance(b, scipy.sparse.coo_array | scipy.sparse.csr_array) and b.ndim == 1:
@@ -59,6 +61,11 @@ def as_columns(b: Any, matrix: Matrix, name: str, how: ReadOptions) -> tuple[Mat
     if array.ndim not in (1, 2) or array.size == 0:
         raise InputError(f"{name} has shape {array.shape}. Give a vector, or one in each column.")
     return opened(array.reshape(len(array), -1), None, coded), array.ndim == 1
+
+
+@functools.lru_cache(8)
+def _with_codes(missing_values: Any) -> ReadOptions:
+    return ReadOptions(missing_values=missing_values, is_further=True)
 
 
 def _from_function(b: Callable[[Array], Any], size: int, name: str) -> tuple[Matrix, bool]:

@@ -14,7 +14,7 @@ from sublinalg import linalg, registry
 from sublinalg._base.budget import parse_bytes
 from sublinalg._base.errors import AccuracyWarning, InputError, PluginError, suggest
 from sublinalg._matrix.matrix import Matrix
-from sublinalg._matrix.opening import as_matrix, is_path_list, opened
+from sublinalg._matrix.opening import is_path_list, opened
 from sublinalg._matrix.placement import for_task
 from sublinalg._matrix.reading import OPTION_NAMES, ReadOptions
 from sublinalg._matrix.selection import require_one_order, require_same_labels
@@ -117,7 +117,7 @@ class Task(abc.ABC):
             estimate = None if checker is None else checker(answer)
         except MemoryError as error:
             raise InputError(f"Out of memory ({error}). Lower the size or `memory`.") from error
-        report = task._report(answer, checker, estimate, seed)._with(named)
+        report = task._report(answer, checker, estimate, {"rng": seed} | named)
         report = task._warned(answer, checker, report)
         return task._finished(answer, report)
 
@@ -144,17 +144,17 @@ class Task(abc.ABC):
         """The input, under a count of this run's own. The report has all that is read of it."""
         if self.few_passes and (isinstance(A, str | os.PathLike) or is_path_list(A)):
             A = self._opened_with(A, {})[0]
-        return for_task(as_matrix(A), record=self._RECORDS)
+        return for_task(opened(A), record=self._RECORDS)
 
     def prepare(self, A: Any) -> None:
         """Refuse what does not suit. An override may pass on a view of the opened input."""
-        self.matrix = A if A is self._input else for_task(as_matrix(A), record=self._RECORDS)
+        self.matrix = A if A is self._input else for_task(opened(A), record=self._RECORDS)
 
     def beside(self, key: str) -> Any:
         """The argument that has something for each row; refused if its labels are other rows'."""
         data = self.given[key]
         if isinstance(data, Matrix) or hasattr(data, "iloc") or hasattr(data, "coords"):
-            other = opened(data, None, ReadOptions(is_further=True))
+            other = opened(data, None, Task._further)
             if other.shape[0] == self.matrix.shape[0]:
                 require_same_labels(self.matrix, other, key)
         return data
@@ -284,7 +284,7 @@ class Task(abc.ABC):
         default = f"the default {self.method_key} with check={self.full_check!r}"
         return own or otherwise or f"Raise `tol`, or use {default}, which repairs its result."
 
-    def _report(self, answer: Any, check: Check | None, estimate: Any, seed: int) -> Any:
+    def _report(self, answer: Any, check: Check | None, estimate: Any, keys: dict[str, Any]) -> Any:
         kind = self.result.report_type
         method = None if self.method is None else registry.describe(self.method)
         name = registry.tasks._name_of(type(self))
@@ -305,11 +305,12 @@ class Task(abc.ABC):
             fields["estimator"] = dict(AUTO) if choice.has_widened else used
             fields["check"] = used["name"] if choice.was_used else "task's own"
             fields["error"] = float(estimate.error)
-        report = kind(**fields | self.describe(answer, estimate))
+        fields |= self.describe(answer, estimate)
         plain = {key: self.given[key] for key in self.arguments if self.given[key] is not None}
         for key, argument in self.arguments.items():
             is_name = argument.names_column and isinstance(plain.get(key), str)
             is_data = argument.type is Matrix and not is_name
             if is_data and plain.pop(key, None) is not None and key not in kind._FIELD_OF:
                 plain[key] = True  # so that its stack does not run without it
-        return report._with(plain | {"rng": seed, "memory": self.memory})
+        keys = plain | {"memory": self.memory} | keys
+        return kind(**fields | kind._fields_for(keys, fields.get("options")))

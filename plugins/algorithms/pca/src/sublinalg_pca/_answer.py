@@ -73,7 +73,7 @@ class Answer:
             vh, scores = self._unweighted(np.asarray(vh), np.asarray(scores)), np.array(scores)
         if isinstance(vh, np.ndarray) and isinstance(scores, np.ndarray):  # lazy ones have signs
             scores *= linalg.fix_signs(vh := vh.copy("K"))
-        squares = np.pad(values[:count] ** 2, (0, max(count - len(values), 0)))
+        squares = _padded(values[None, :count] ** 2, count)[0]
         return {
             "components": vh,
             "scores": scores,

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
@@ -15,6 +15,7 @@ from sublinalg_regression._factors.shortest import is_harmless, without
 from sublinalg_regression._problem.basics import data_eps, offsets_of, ratio, scaling_lengths
 from sublinalg_regression._problem.rows import reduced
 
+_PANEL = 32  # columns that LAPACK reflects at a time; its usual number
 _MOST_NOISE = 1e-2  # in a null vector; a larger entry is taken as real whatever the conditioning
 
 
@@ -166,14 +167,14 @@ class Factor:
     def whiten(self, gradient: Array) -> Array:
         scaled = gradient / self.lengths
         if self._triangular:
-            return scipy.linalg.solve_triangular(self._r, scaled, trans="C", check_finite=False)
+            return _divided(self._r, scaled, adjoint=True)
         _, values, vh = self._svd
         whitened: Array = linalg.multiply(vh[: self.kept], scaled) / values[: self.kept, None]
         return whitened
 
     def unwhiten(self, y: Array) -> Array:
         if self._triangular:
-            scaled = scipy.linalg.solve_triangular(self._r, y, check_finite=False)
+            scaled = _divided(self._r, y, adjoint=False)
         else:
             _, values, vh = self._svd
             scaled = linalg.adjoint_multiply(vh[: self.kept], y / values[: self.kept, None])
@@ -222,9 +223,13 @@ class Factor:
 
     def backward_errors(self, gradient: Array, size: Array, residual: Array) -> Array:
         """Karlson and Walden's estimate, for columns of length 1 and solutions of this `size`."""
+        size, scaled = np.where(size > 0, size, 1), gradient / self.lengths
+        if self._triangular and self.is_exact and len(size) == 1:  # asked once, so no SVD pays
+            damped = _damped(self._r * size, float(residual[0]))
+            return linalg.column_norms(_divided(damped, scaled, adjoint=True))
         _, values, vh = self._svd
-        damping = np.hypot(values[:, None] * np.where(size > 0, size, 1), residual)
-        return linalg.column_norms(ratio(linalg.multiply(vh, gradient / self.lengths), damping))
+        damping = np.hypot(values[:, None] * size, residual)
+        return linalg.column_norms(ratio(linalg.multiply(vh, scaled), damping))
 
     def strong_part(self, gradient: Array, size: Array, residual: Array) -> Array:
         """The gradient without the directions that are too weak for x to change the residual."""
@@ -235,6 +240,17 @@ class Factor:
         parts = weights * linalg.multiply(vh, gradient / self.lengths)
         strong: Array = linalg.adjoint_multiply(vh, parts) * self.lengths
         return strong
+
+
+def _divided(upper: Array, b: Array, *, adjoint: bool) -> Array:
+    trtrs: Any = scipy.linalg.get_lapack_funcs("trtrs", (upper, b))
+    return np.asarray(trtrs(upper, b, trans=2 * adjoint)[0])
+
+
+def _damped(upper: Array, damping: float) -> Array:
+    """The triangular factor of `upper` on top of `damping` times the identity."""
+    d, tpqrt = len(upper), cast(Any, scipy.linalg.get_lapack_funcs("tpqrt", (upper,)))
+    return np.asarray(tpqrt(d, min(d, _PANEL), upper, damping * np.eye(d), True, True)[0])
 
 
 def _reciprocal_condition(triangle: Array) -> float:

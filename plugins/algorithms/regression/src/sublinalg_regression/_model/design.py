@@ -54,7 +54,9 @@ class Design:
 
         That entry is the noise along the constant, so all have one variance if the noise has.
         """
-        return np.pad(root, ((0, 1), (0, 1)))
+        whole = np.zeros((root.shape[0] + 1, root.shape[1] + 1), root.dtype)
+        whole[:-1, :-1] = root
+        return whole
 
 
 @attrs.frozen(kw_only=True, eq=False)

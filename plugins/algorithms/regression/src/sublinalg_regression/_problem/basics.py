@@ -112,7 +112,7 @@ def scaling_lengths(norms: Array) -> Array:
 
 def inverse_powers(norms: Array) -> Array:
     """Powers of two that bring these norms near 1, so that no product overflows."""
-    scales: Array = np.ldexp(1.0, np.clip(-np.frexp(norms)[1], -1000, 1000))
+    scales: Array = np.ldexp(1.0, np.maximum(np.minimum(-np.frexp(norms)[1], 1000), -1000))
     return scales
 
 

@@ -151,12 +151,11 @@ def _from_all_rows(problem: Problem, rng: np.random.Generator) -> Fit:
     cheap_passes = traits.cheap_products or (
         traits.in_place and d >= _ITERATE_FROM_COLUMNS and problem.rhs.shape[1] <= d // 16
     )
-    sketching = SketchAndPrecondition()
-    has_room = (
-        bytes_for(problem, max(sketching.oversampling * d, LEAST_SKETCH) + 4) <= problem.memory
-    )
-    iterate = is_large and cheap_passes and has_room and m >= _ITERATE_FROM_ASPECT * d
-    return (sketching if iterate else Direct()).solve(problem, rng)
+    if is_large and cheap_passes and m >= _ITERATE_FROM_ASPECT * d:
+        sketching = SketchAndPrecondition()
+        if bytes_for(problem, max(sketching.oversampling * d, LEAST_SKETCH) + 4) <= problem.memory:
+            return sketching.solve(problem, rng)
+    return Direct().solve(problem, rng)
 
 
 def _has_dense_way(problem: Problem) -> bool:
