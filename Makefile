@@ -3,14 +3,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 MANIFESTS := pyproject.toml hatch_build.py core/pyproject.toml $(wildcard plugins/*/*/pyproject.toml)
 PACKAGES := $(wildcard core/src/sublinalg plugins/*/*/src/sublinalg_*)
-BENCHMARKS := leading pca in_memory scaling photographs multipliers superfast least_squares regression \
-	hierarchical multipole processes kriging files tables matrix_market cluster tolerance spectra \
-	close_calls integral_equations costly kernel_methods inverse_problems fixed_effects incomplete
+BENCHMARKS := $(filter-out benchmarks/headline.py, $(wildcard benchmarks/*.py))
 
 # Modules are compiled when first imported, and hundreds of processes import them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint lint-platforms docs bench
+.PHONY: demo test test-oldest lint lint-platforms docs bench bench-all
 
 demo: $(VENV)/.base
 	$(BIN)/sublinalg approximate gravity:n=1000000 --tol 1e-8
@@ -40,10 +38,12 @@ lint-platforms: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build
 
-# Each benchmark runs even if an earlier one missed a target.
 bench: $(VENV)/.bench
-	@status=0; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || status=1; done; \
-	exit $$status
+	$(BIN)/python benchmarks/headline.py
+
+# Each script runs even if an earlier one missed a target.
+bench-all: $(VENV)/.bench
+	@status=0; for script in $(BENCHMARKS); do $(BIN)/python $$script || status=1; done; exit $$status
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or later is needed: make PYTHON=..." if sys.version_info < (3, 11) else 0)'

@@ -6,7 +6,6 @@ checked at 1.2 times their error, to count the false alarms. Nothing is timed.
 
 import collections
 import itertools
-import sys
 import warnings
 
 import attrs
@@ -15,6 +14,8 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import sublinalg as sla
+
+from harness import main
 
 SHAPE, RANK = (400, 300), 2
 RUNS = {"full": 10_000, "sampled": 1000, "variance-test": 1000}
@@ -42,7 +43,8 @@ class Noisy:
         return sla.LowRank(left, right).truncate(rank=RANK)
 
 
-def main():
+def close_calls(targets):
+    warnings.simplefilter("ignore", sla.AccuracyWarning)
     rng, counts = np.random.default_rng(0), collections.defaultdict(collections.Counter)
     u, v = (np.linalg.qr(rng.standard_normal((size, 292)))[0] for size in SHAPE)
     matrices = [(u[:, : 2 + len(t)] * [1, 0.5, *t]) @ v[:, : 2 + len(t)].T for t in TAILS.values()]
@@ -67,9 +69,8 @@ def main():
         passes, alarms = f"{own['passed']} of {own['runs']}", f"{own['alarms']} of {own['sound']}"
         print(f"{check:<15}{name:<10}{passes:>18}{alarms:>16}")
     passed = sum(counts["full", name]["passed"] for name in FORMS)
-    return passed > MOST_FALSE_PASSES * RUNS["full"]
+    targets.at_most("share of false passes, full check", passed / RUNS["full"], MOST_FALSE_PASSES)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", sla.AccuracyWarning)
-    sys.exit(main())
+    main("Errors just above and below the tolerance", [close_calls])

@@ -3,7 +3,7 @@
 The matrix is that of files.py, as an uncompressed Zarr store in the system's temporary folder. It
 is larger than the workers' memory.
 
-`--counts` instead counts the cost of a band of 10,000 x 1,000 doubles of rank 50, as the difference
+The case `counts` gives the cost of a band of 10,000 x 1,000 doubles of rank 50, as the difference
 between 48 and 16 bands. For `approximate` that is 5.25 tasks, 80 MB read and 13.3 MB of results;
 for `lstsq`, 2.25 tasks, 160 MB and 9 MB. Nothing that reaches the client grows with the bands.
 
@@ -16,7 +16,6 @@ minutes. Traffic over links of 1 GB/s adds under 10 s.
 import contextlib
 import functools
 import logging
-import sys
 import tempfile
 
 import dask
@@ -28,7 +27,7 @@ import zarr
 import sublinalg as sla
 
 from files import RANK, SHAPE, TOL, fill, panels
-from harness import Targets, once
+from harness import main, once
 
 STORED, BANDS = (1000, 1000), (1000, SHAPE[1])
 
@@ -131,7 +130,7 @@ def two_workers_against_one(targets):
     targets.at_least("costly function, times faster on two workers", seconds[1] / seconds[2], 1.6)
 
 
-def counts():
+def counts(targets):
     """For bands of 10,000 x 1,000, at two heights, so that the cost of a band can be told."""
 
     def traffic(dask_worker):
@@ -163,13 +162,14 @@ def counts():
                 )
 
 
-def main():
-    targets = Targets("Two Dask workers of one thread each", ["dask", "distributed", "zarr"])
+def stored(targets):
     with tempfile.TemporaryDirectory() as folder:
         against_svd_compressed(targets, f"{folder}/a.zarr")
-    two_workers_against_one(targets)
-    targets.finish()
 
 
 if __name__ == "__main__":
-    counts() if "--counts" in sys.argv else main()
+    main(
+        "Two Dask workers of one thread each",
+        [stored, two_workers_against_one, counts],
+        ["dask", "distributed", "zarr"],
+    )

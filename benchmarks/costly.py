@@ -1,9 +1,8 @@
-"""Matrices whose entries are the cost. Name parts to run only those: series, large, pde, overhead.
+"""Matrices whose entries are the cost.
 
 A series is an image's 28 row sums and 28 column sums, and the distance is time warping.
 """
 
-import sys
 import time
 import warnings
 
@@ -20,7 +19,7 @@ from sublinalg_pairwise import pairwise, sweep
 from sublinalg_pca import pca, principal_coordinates
 
 from datasets import _installed
-from harness import Targets, once
+from harness import main, once
 
 LANES = 128
 
@@ -89,7 +88,7 @@ def landmark_scaling(squares, count, rng):
     return scores - scores.mean(axis=0)
 
 
-def two_thousand(targets):
+def shares(targets):
     squares = all_squares(series("t10k", 2000))
     table, n = np.sqrt(squares).astype(float), len(squares)
     pairs, values = n * (n - 1) // 2, scipy.linalg.svdvals(table)
@@ -132,6 +131,37 @@ def two_thousand(targets):
     targets.at_most("3 coordinates, budget=0.2: median error", np.median(errors), 0.04)
     targets.at_most("  reported over true error, most", max(ratios), 2)
     targets.at_least("  and least", min(ratios), 0.5)
+
+
+def coordinates(targets):
+    """Landmark scaling takes as many columns as bring its median error down to ours."""
+    items = series("t10k", 2000)
+    squares, n = all_squares(items), len(items)
+    truth, table = exact_scores(squares), np.sqrt(squares).astype(float)
+
+    def ours(D, seed):
+        return principal_coordinates(D, rank=3, rng=seed).scores
+
+    def median_error(run):
+        return np.median([procrustes(run(seed), truth) for seed in range(5)])
+
+    def looked_up():
+        return pairwise(range(n), lambda i, j: table[i, j], diagonal=0)
+
+    def by_landmarks(count):
+        return median_error(lambda s: landmark_scaling(squares, count, np.random.default_rng(s)))
+
+    def peer(count):
+        """Its cost is that of the distinct pairs that its columns hold."""
+        pairs = ((i, j) for i in range(count) for j in range(i + 1, n))
+        return [dtw.distance_fast(items[i], items[j]) for i, j in pairs]
+
+    error = median_error(lambda seed: ours(looked_up(), seed))
+    count = next(count for count in range(50, n + 1, 50) if by_landmarks(count) <= error)
+    D = pairwise(items, dtw.distance_fast, diagonal=0)
+    seconds, theirs = once(lambda: ours(D, 0))[0], once(lambda: peer(count))[0]
+    print(f"error {error:.2g}: {D.evaluations:,} calls; landmark scaling needs {count} columns")
+    targets.faster("3 coordinates of 2,000 series", seconds, "landmark scaling", theirs, 1)
 
 
 def twenty_thousand(targets):
@@ -200,8 +230,8 @@ def overhead(targets):
 
 
 if __name__ == "__main__":
-    PARTS = {"series": two_thousand, "large": twenty_thousand, "pde": pde, "overhead": overhead}
-    targets = Targets("Costly entries", ["dtaidistance", "joblib"])
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part](targets)
-    targets.finish()
+    main(
+        "Costly entries",
+        [shares, coordinates, twenty_thousand, pde, overhead],
+        ["dtaidistance", "joblib"],
+    )

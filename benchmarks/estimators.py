@@ -8,7 +8,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 
 from sublinalg_sklearn import KernelFeatures, LowRankSVD, SketchedRegression
 
-from harness import Targets, timed_in_turns, two_cubes
+from harness import main, timed_in_turns, two_cubes
 
 
 def race(targets, label, ours, theirs, least=None):
@@ -82,7 +82,4 @@ def regression(targets):
 
 
 if __name__ == "__main__":
-    targets = Targets("scikit-learn estimators", ["scikit-learn"])
-    for benchmark in (svd, kernel, regression):
-        benchmark(targets)
-    targets.finish()
+    main("scikit-learn estimators", [svd, kernel, regression], ["scikit-learn"])

@@ -19,7 +19,7 @@ import zarr
 
 import sublinalg as sla
 
-from harness import Targets
+from harness import main
 
 SHAPE, RANK, TOL, PANEL = (50_000, 10_000), 50, 1e-6, 1000
 NOISE = 1e-8  # relative to the matrix
@@ -78,10 +78,7 @@ def true_error(u, s, vh):
     return float(np.sqrt(squares[0] / squares[1]))
 
 
-def main():
-    targets = Targets(
-        f"A {SHAPE[0]} x {SHAPE[1]} matrix of rank {RANK} in a file", ["h5py", "zarr"]
-    )
+def formats(targets):
     for label, (write, name, chunks) in FILES.items():
         with tempfile.TemporaryDirectory() as folder:
             write(Path(folder) / name, chunks)
@@ -93,8 +90,7 @@ def main():
         )
         targets.at_most(f"{label}, true error", true_error(*factors), TOL)
         targets.at_most(f"{label}, peak memory in GB", peak / 1e9, 1)
-    targets.finish()
 
 
 if __name__ == "__main__":
-    main()
+    main(f"A {SHAPE[0]} x {SHAPE[1]} matrix of rank {RANK} in a file", [formats], ["h5py", "zarr"])

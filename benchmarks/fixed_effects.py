@@ -1,12 +1,11 @@
 """`regress` with absorbed effects against pyfixest, and with a path of ridges against RidgeCV.
 
 Each time is the whole job, from a data frame to the table of coefficients. pyfixest runs lean,
-with each of its back ends, and its best counts. `python fixed_effects.py NAME` runs one case.
+with each of its back ends, and its best counts.
 """
 
 import functools
 import multiprocessing
-import sys
 import tracemalloc
 import warnings
 
@@ -17,7 +16,7 @@ from sklearn.linear_model import RidgeCV
 from sublinalg_regression import regress
 
 import datasets
-from harness import Targets, once, timed, timed_in_turns
+from harness import main, once, timed, timed_in_turns
 
 CAP = 20  # seconds, after which a back end is given up
 
@@ -66,7 +65,7 @@ def race(targets, label, *job, back_ends=("map", "within")):
     seconds = timed_in_turns({"sublinalg": functools.partial(ours, *job), **runs}, 2)
     print(f"\n{label}: " + ", ".join(f"{name} {time:.3f} s" for name, time in seconds.items()))
     best = min(runs, key=seconds.get)
-    targets.at_least(f"{label}, times faster", seconds[best] / seconds["sublinalg"], 2)
+    targets.faster(label, seconds["sublinalg"], "pyfixest", seconds[best], 2)
     targets.at_most("  relative difference", np.abs(ours(*job) / runs[best]() - 1).max(), 1e-6)
 
 
@@ -121,8 +120,6 @@ def ridges(targets):
 
 
 if __name__ == "__main__":
-    targets = Targets("Fixed effects and ridges", ["pyfixest", "scikit-learn"])
-    for case in (panels, growth, flights, ridges):
-        if case.__name__ in (sys.argv[1:] or [case.__name__]):
-            case(targets)
-    targets.finish()
+    main(
+        "Fixed effects and ridges", [panels, growth, flights, ridges], ["pyfixest", "scikit-learn"]
+    )

@@ -1,17 +1,24 @@
 """Timing, true errors and the printing of targets, shared by the benchmarks."""
 
+import argparse
 import importlib.metadata
 import multiprocessing
 import os
 import platform
 import statistics
+import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+import scipy.linalg  # noqa: F401 (loads SciPy's BLAS, so that it is listed)
+import threadpoolctl
 
 import sublinalg as sla
+
+# These hold a BLAS to older kernels than the processor has. Our compiled loops ignore them.
+KERNEL_SETTINGS = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "MKL_ENABLE_INSTRUCTIONS", "MKL_CBWR"}
 
 # Idle BLAS threads spin for a while after a call, and would slow the next contestant.
 SETTLE_SECONDS = 0.3
@@ -63,16 +70,32 @@ def true_error(dense, u, s, vh):
     return float(np.sqrt(missed) / np.linalg.norm(dense))
 
 
-class Targets:
-    """Prints each target with its measurement; `finish` exits with 1 if any was missed."""
+def use_native_kernels():
+    """Start again without any setting that holds BLAS back, since it reads them when it loads."""
+    if KERNEL_SETTINGS & os.environ.keys():
+        native = {key: value for key, value in os.environ.items() if key not in KERNEL_SETTINGS}
+        sys.exit(subprocess.call([sys.executable, *sys.orig_argv[1:]], env=native))
 
-    def __init__(self, title, packages=()):
-        names = ("numpy", "scipy", *packages)
-        versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
-        print(
-            f"\n== {title}\n{os.cpu_count()} cores, Python {platform.python_version()}, {versions}"
-        )
-        self.missed = 0
+
+def machine(packages=()):
+    """The cores, the versions, and each BLAS with its kernel and threads."""
+    names = ("numpy", "scipy", *packages)
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
+    libraries = {
+        f"{one['internal_api']} {one['version']}, kernel {one.get('architecture', 'unknown')}, "
+        f"{one['num_threads']} threads"
+        for one in threadpoolctl.threadpool_info()
+        if one["user_api"] == "blas"
+    }
+    blas = "; ".join(sorted(libraries)) or "unknown"
+    return f"{os.cpu_count()} cores, Python {platform.python_version()}, {versions}\nBLAS: {blas}"
+
+
+class Targets:
+    """Prints each target with its measurement, and keeps the times of the races."""
+
+    def __init__(self):
+        self.missed, self.races = 0, []
 
     def at_most(self, label, value, limit):
         self._record(label, value, f"<= {limit:g}", value <= limit)
@@ -80,9 +103,28 @@ class Targets:
     def at_least(self, label, value, limit):
         self._record(label, value, f">= {limit:g}", value >= limit)
 
-    def finish(self):
-        sys.exit(1 if self.missed else 0)
+    def faster(self, label, ours, peer, theirs, wanted):
+        """Our seconds against those of the peer of this name."""
+        self.races.append((ours, peer, theirs))
+        print(f"{label}: {ours:.3g} s; {peer}, {theirs:.3g} s")
+        self.at_least(f"{label}, times faster", theirs / ours, wanted)
 
     def _record(self, label, value, target, met):
         print(f"{'met   ' if met else 'MISSED'} {label}: {value:.5g} (target {target})", flush=True)
         self.missed += not met
+
+
+def main(title, cases, packages=()):
+    """Run the cases that the command line names, or all. Exit with 1 if a target was missed."""
+    use_native_kernels()
+    named = {case.__name__: case for case in cases}
+    parser = argparse.ArgumentParser(description=title)
+    parser.add_argument("cases", nargs="*", help=", ".join(named))
+    asked = parser.parse_args().cases or named
+    if unknown := set(asked) - set(named):
+        parser.error(f"no case {min(unknown)!r}; choose from {', '.join(named)}")
+    print(f"\n== {title}\n{machine(packages)}")
+    targets = Targets()
+    for name in asked:
+        named[name](targets)
+    sys.exit(1 if targets.missed else 0)

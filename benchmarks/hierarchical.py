@@ -1,6 +1,5 @@
 """Compress, factor, solve once and take the determinant, against george, LAPACK and SciPy."""
 
-import sys
 import tracemalloc
 
 import george
@@ -12,7 +11,7 @@ import sublinalg as sla
 from sublinalg_hss import solve_toeplitz
 from sublinalg_kernels import kernel_matrix
 
-from harness import Targets, in_fresh_process, once, timed, timed_in_turns
+from harness import in_fresh_process, main, once, timed, timed_in_turns
 
 NUGGET = 0.01
 GEORGE_TOL = 1e-10
@@ -25,8 +24,8 @@ def problem(n, side, dimension=1):
     return points, np.sin(points[:, 0]) + 0.1 * rng.standard_normal(n)
 
 
-def ours(points, b, tol=OUR_TOL):
-    result = sla.hierarchical(kernel_matrix(points, nugget=NUGGET), tol=tol, rng=0)
+def ours(points, b, tol=OUR_TOL, **kernel):
+    result = sla.hierarchical(kernel_matrix(points, nugget=NUGGET, **kernel), tol=tol, rng=0)
     return result.solve(b), result.slogdet()[1]
 
 
@@ -37,8 +36,9 @@ def by_george(points, b, leaf):
     return solver.apply_inverse(b).ravel(), solver.log_determinant
 
 
-def by_cholesky(points, b):
-    dense = kernel_matrix(points, nugget=NUGGET).to_dense()
+def by_cholesky(points, b, **kernel):
+    dense = kernel_matrix(points, nugget=NUGGET, **kernel).to_dense()
+    dense = dense if dense.flags.f_contiguous else dense.T  # which LAPACK need not copy
     factor = scipy.linalg.cho_factor(dense, lower=True, overwrite_a=True, check_finite=False)
     x = scipy.linalg.cho_solve(factor, b, check_finite=False)
     return x, 2 * np.log(factor[0].diagonal()).sum()
@@ -51,7 +51,7 @@ def residual(points, b, x):
     return np.linalg.norm(product - b[rows]) / np.linalg.norm(b[rows])
 
 
-def on_a_line(targets):
+def line(targets):
     points, b = problem(100_000, 100)
     order = np.argsort(points[:, 0])
     points, b = points[order], b[order]
@@ -60,16 +60,16 @@ def on_a_line(targets):
         for leaf in (12, 25, 50, 100)
     }
     runs["ours"] = lambda: ours(points, b)
-    times = timed_in_turns(runs, rounds=5)
+    times = timed_in_turns(runs, rounds=3)
     errors = {name: residual(points, b, run()[0]) for name, run in runs.items()}
     for name in runs:
         print(f"100,000 on a line, {name}: {times[name]:.2f} s, residual {errors[name]:.1e}")
     seconds, error = times.pop("ours"), errors.pop("ours")
-    targets.at_least("speed over george at its fastest", min(times.values()) / seconds, 1.5)
+    targets.faster("100,000 on a line", seconds, "george", min(times.values()), 4)
     targets.at_most("residual over george's least", error / min(errors.values()), 1)
 
 
-def in_the_plane(targets):
+def plane(targets):
     points, b = problem(10_000, 10, 2)
     seconds, (x, logdet) = timed(lambda: ours(points, b, GEORGE_TOL), 3)
     dense_seconds, (_, exact) = timed(lambda: by_cholesky(points, b), 3)
@@ -88,6 +88,19 @@ def in_the_plane(targets):
     targets.at_most("residual over george's least", residual(points, b, x) / min(errors), 1)
     targets.at_least("speed over dense Cholesky", dense_seconds / seconds, 1)
     targets.at_most("relative error of the log determinant", abs(logdet / exact - 1), 1e-7)
+
+
+def cube(targets):
+    """Nothing compresses at this size, so the most that can be asked is to keep up."""
+    given, kernel = problem(8000, 1, 3), {"kernel": "matern32", "length_scale": 0.2}
+    runs = {
+        "ours": lambda: ours(*given, 1e-8, **kernel),
+        "dense": lambda: by_cholesky(*given, **kernel),
+    }
+    seconds = timed_in_turns(runs, rounds=2)
+    targets.faster("8,000 in a cube", seconds["ours"], "dense Cholesky", seconds["dense"], 1 / 1.3)
+    x, exact = (run()[0] for run in runs.values())
+    targets.at_most("distance from its x", np.linalg.norm(x - exact) / np.linalg.norm(exact), 1e-8)
 
 
 def cost(n):
@@ -117,20 +130,12 @@ def toeplitz(targets):
 
     seconds, x = timed(lambda: solve_toeplitz((c, r), b), 1)
     peer_seconds, y = once(lambda: scipy.linalg.solve_toeplitz((c, r), b))
-    print(f"Toeplitz: {seconds:.1f} s; SciPy {peer_seconds:.1f} s, residual {error(y):.1e}")
-    targets.at_least("speed over scipy.linalg.solve_toeplitz", peer_seconds / seconds, 2)
+    targets.faster("Toeplitz", seconds, "SciPy", peer_seconds, 2)
+    print(f"SciPy's residual: {error(y):.1e}")
     targets.at_most("relative residual", error(x), 1e-10)
     c[:2] = r[:2] = 0
     targets.at_most("the same with zero leading minors", error(solve_toeplitz((c, r), b)), 1e-10)
 
 
-def main():
-    targets = Targets("Hierarchical matrices", ["george", "numba"])
-    for case in on_a_line, in_the_plane, scaling, toeplitz:
-        if case.__name__ in sys.argv or len(sys.argv) == 1:
-            case(targets)
-    targets.finish()
-
-
 if __name__ == "__main__":
-    main()
+    main("Hierarchical matrices", [line, plane, cube, scaling, toeplitz], ["george", "numba"])

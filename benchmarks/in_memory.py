@@ -1,10 +1,8 @@
 """The two-cube matrix at n = 16,000, in memory, against peers that are told the rank.
 
 The speed-up is over the fastest peer that meets the tolerance. Each also runs with neither power
-steps nor oversampling, which misses it; the speed-up over those is shown too.
+steps nor oversampling, in case that is enough.
 """
-
-import time
 
 import fbpca
 import librla
@@ -14,7 +12,7 @@ from sklearn.utils.extmath import randomized_svd
 
 import sublinalg as sla
 
-from harness import Targets, timed_in_turns, true_error, two_cubes
+from harness import main, once, timed_in_turns, true_error, two_cubes
 
 N, TOL = 16_000, 1e-8
 
@@ -39,36 +37,67 @@ def peers(dense, rank, extra):
     }
 
 
-def main():
-    targets = Targets(f"n = {N:,} in memory, tol {TOL}", ["scikit-learn", "fbpca", "librla"])
+def fastest(dense, runs):
+    """The name of the fastest of these runs that meets the tolerance. Each is tried once."""
+    seconds = {}
+    for name, run in runs.items():
+        time, factors = once(run)
+        error = true_error(dense, *factors)
+        print(f"{name:<48}{time:7.3f} s  rank {len(factors[1])}  error {error:.2e}", flush=True)
+        if error <= TOL:
+            seconds[name] = time
+    return min(seconds, key=seconds.get, default=None)
+
+
+def race(targets, dense, ours, others, wanted):
+    peer = fastest(dense, others)
+    seconds = timed_in_turns(ours | {peer: others[peer]}, rounds=4)
+    for (name, run), least in zip(ours.items(), wanted, strict=True):
+        targets.faster(name, seconds[name], peer.partition(",")[0], seconds[peer], least)
+        targets.at_most(f"{name}: true error", true_error(dense, *run()), TOL)
+
+
+def kernel():
     dense = np.ascontiguousarray(two_cubes(N).to_dense())
+    return dense, sla.approximate(dense, tol=TOL, rng=0).rank
+
+
+def svd(targets):
+    dense, rank = kernel()
     ours = {
-        "sublinalg, sampled": lambda: sla.approximate(dense, tol=TOL, check="sampled", rng=0).svd(),
-        "sublinalg, default": lambda: sla.approximate(dense, tol=TOL, rng=0).svd(),
+        "SVD, full check": lambda: sla.approximate(dense, tol=TOL, rng=0).svd(),
+        "SVD, sampled": lambda: sla.approximate(dense, tol=TOL, check="sampled", rng=0).svd(),
     }
-    rank = sla.approximate(dense, tol=TOL, rng=0).rank
-    fast = peers(dense, rank, 0) | peers(dense, rank, 16)
+    race(targets, dense, ours, peers(dense, rank, 0) | peers(dense, rank, 16), (8, 15))
+
+
+def cur(targets):
+    """The peer picks columns only, which is less work."""
+    dense = kernel()[0]
+
+    def ours():
+        return sla.cur(dense, tol=TOL, rng=0).svd()
+
+    def by_columns(rank):
+        k, order, weights = librla.id_sketch(dense, rank, rng=np.random.default_rng(0))
+        whole = np.empty((k, N))
+        whole[:, order] = np.hstack([np.eye(k), weights])
+        return dense[:, order[:k]], np.ones(k), whole
+
+    rank = len(ours()[1])
+    others = {f"librla, rank {k}": lambda k=k: by_columns(k) for k in range(rank, rank + 24, 8)}
+    race(targets, dense, {"CUR": ours}, others, [4])
+
+
+def defaults(targets):
+    dense, rank = kernel()
     slow = {
         "scikit-learn, default": lambda: randomized_svd(dense, rank, random_state=0),
         "scipy.linalg.interpolative": lambda: interpolative(dense, rank),
     }
-    seconds = timed_in_turns(ours | fast, rounds=7)
-    errors = {}
-    for name, run in (ours | fast | slow).items():
-        start = time.perf_counter()
-        factors = run()
-        seconds.setdefault(name, time.perf_counter() - start)
-        errors[name] = true_error(dense, *factors)
-        print(f"{name:<48}{seconds[name]:7.3f} s  rank {len(factors[1])}  error {errors[name]:.2e}")
-
-    fastest = min(seconds[name] for name in fast | slow if errors[name] <= TOL)
-    of_all = min(seconds[name] for name in fast | slow)
-    for name, wanted in zip(ours, (12, 6), strict=True):
-        print(f"{name}: {of_all / seconds[name]:.1f} times the fastest of all")
-        targets.at_least(f"{name}: speed-up", fastest / seconds[name], wanted)
-        targets.at_most(f"{name}: true error", errors[name], TOL)
-    targets.finish()
+    fastest(dense, slow)
 
 
 if __name__ == "__main__":
-    main()
+    packages = ["scikit-learn", "fbpca", "librla"]
+    main(f"n = {N:,} in memory, tol {TOL}", [svd, cur, defaults], packages)

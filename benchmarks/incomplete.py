@@ -1,8 +1,7 @@
 """PCA with gaps against statsmodels and refilling, in batches against IncrementalPCA, and with
-weights against xeofs. `python incomplete.py NAME` runs one case.
+weights against xeofs.
 """
 
-import sys
 import warnings
 
 import numpy as np
@@ -14,7 +13,7 @@ from sublinalg_pca import pca
 from sublinalg_sklearn import PCA
 
 import datasets
-from harness import Targets, once, timed
+from harness import main, once, timed
 
 
 def variances(data, rank):
@@ -25,22 +24,26 @@ def worst(found, exact):
     return float(np.abs(found / exact - 1).max())
 
 
-def scattered(targets):
+def race_fill_em(targets, share, limit):
     whole = datasets.images()[:10_000]
     exact = variances(whole, 10)
-    for share, limit in ((0.3, 0.015), (0.7, 0.04)):
-        data = np.where(np.random.default_rng(0).random(whole.shape) < share, np.nan, whole)
-        seconds, ours = timed(lambda data=data: pca(data, rank=10, missing="estimate", rng=0), 3)
-        # Its default, a whole SVD, is slower.
-        how = {"standardize": False, "missing": "fill-em", "method": "eig"}
-        with warnings.catch_warnings(action="ignore"):
-            peer, theirs = once(
-                lambda x=data, how=how: statsmodels.multivariate.pca.PCA(x, 10, **how)
-            )
-        error = worst(theirs.eigenvals / (len(data) - 1), exact)
-        print(f"\n{share:.0%} missing: {seconds:.2f} s; fill-em {peer:.1f} s, {error:.1%} off")
-        targets.at_most("error of the variances", worst(ours.explained_variance, exact), limit)
-        targets.at_least("times faster than fill-em", peer / seconds, 10)
+    data = np.where(np.random.default_rng(0).random(whole.shape) < share, np.nan, whole)
+    seconds, ours = timed(lambda: pca(data, rank=10, missing="estimate", rng=0), 3)
+    # Its default, a whole SVD, is slower.
+    how = {"standardize": False, "missing": "fill-em", "method": "eig"}
+    with warnings.catch_warnings(action="ignore"):
+        peer, theirs = once(lambda: statsmodels.multivariate.pca.PCA(data, 10, **how))
+    targets.faster(f"{share:.0%} missing", seconds, "statsmodels", peer, 10)
+    print(f"its variances are {worst(theirs.eigenvals / (len(data) - 1), exact):.1%} off")
+    targets.at_most("error of our variances", worst(ours.explained_variance, exact), limit)
+
+
+def scattered(targets):
+    race_fill_em(targets, 0.3, 0.015)
+
+
+def mostly_missing(targets):
+    race_fill_em(targets, 0.7, 0.04)
 
 
 def refilled(data, rank):
@@ -122,10 +125,8 @@ def weighted(targets):
 
 
 if __name__ == "__main__":
-    targets = Targets(
-        "PCA with gaps, weights and batches", ["statsmodels", "scikit-learn", "xeofs"]
+    main(
+        "PCA with gaps, weights and batches",
+        [scattered, mostly_missing, squares, ranks, batches, weighted],
+        ["statsmodels", "scikit-learn", "xeofs"],
     )
-    for case in (scattered, squares, ranks, batches, weighted):
-        if case.__name__ in (sys.argv[1:] or [case.__name__]):
-            case(targets)
-    targets.finish()

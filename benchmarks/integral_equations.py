@@ -1,6 +1,4 @@
-"""Forces and boundary kernels. Name parts to run only those: forces, corners, helmholtz."""
-
-import sys
+"""Forces and boundary kernels."""
 
 import fmm3dpy
 import numpy as np
@@ -12,7 +10,7 @@ from sublinalg_kernels import kernel_matrix
 from sublinalg_multipole import multipole
 
 from boundaries import graded_square, star
-from harness import Targets, once, timed_in_turns
+from harness import main, once, timed_in_turns
 
 
 def relative_error(found, exact):
@@ -117,8 +115,4 @@ def helmholtz(targets):
 
 
 if __name__ == "__main__":
-    PARTS = {"forces": forces, "corners": corners, "helmholtz": helmholtz}
-    targets = Targets("Integral equations", ["llvmlite", "fmm3dpy"])
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part](targets)
-    targets.finish()
+    main("Integral equations", [forces, corners, helmholtz], ["llvmlite", "fmm3dpy"])

@@ -5,7 +5,7 @@ from sklearn.linear_model import Ridge
 
 import sublinalg as sla
 
-from harness import Targets, once, timed_in_turns
+from harness import main, once, timed_in_turns
 
 NAMES, RIDGE = ("shaw", "gravity", "foxgood"), 1e-4
 
@@ -38,9 +38,15 @@ def computed(targets, name, n=1_000_000):
     targets.at_most("entries read over (m + n) r", report.entries_read / (2 * n * report.rank), 5)
 
 
+def arrays(targets):
+    for name in NAMES:
+        stored(targets, name)
+
+
+def functions(targets):
+    for name in NAMES:
+        computed(targets, name)
+
+
 if __name__ == "__main__":
-    targets = Targets("Inverse problems", ["scikit-learn"])
-    for case in (stored, computed):
-        for name in NAMES:
-            case(targets, name)
-    targets.finish()
+    main("Inverse problems", [arrays, functions], ["scikit-learn"])

@@ -1,7 +1,6 @@
-"""`KernelRidge` and `KernelPCA` on images. Name parts to run only those: ridge, pca, large."""
+"""`KernelRidge` and `KernelPCA` on images."""
 
 import resource
-import sys
 
 import numpy as np
 import scipy.linalg
@@ -12,7 +11,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sublinalg_sklearn import KernelPCA, KernelRidge
 
 from datasets import _installed
-from harness import Targets, in_fresh_process, once
+from harness import in_fresh_process, main, once
 
 KERNEL, ALPHA = {"kernel": "rbf", "gamma": 0.01}, 0.1
 
@@ -33,7 +32,7 @@ def ridge(targets):
     print(f"KernelRidge: {ours:.1f} s, {model.report_}; scikit-learn {theirs:.1f} s")
     gap = np.abs(model.predict(new) - peer.predict(new)).max()
     targets.at_most("  largest difference of a prediction", gap, 1e-3)
-    targets.at_least("  times faster", theirs / ours, 3)
+    targets.faster("KernelRidge", ours, "scikit-learn", theirs, 3)
 
 
 def fit_all():
@@ -83,8 +82,4 @@ def pca(targets):
 
 
 if __name__ == "__main__":
-    PARTS = {"ridge": ridge, "pca": pca, "large": large}
-    targets = Targets("Kernel methods", ["scikit-learn"])
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part](targets)
-    targets.finish()
+    main("Kernel methods", [ridge, pca, large], ["scikit-learn"])

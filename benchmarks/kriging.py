@@ -1,8 +1,7 @@
 """Whole fits from default starts: `krige` against GPBoost and celerite2, and thin plates against
-ferreus-rbf and SciPy. Name cases to run only those.
+ferreus-rbf and SciPy.
 """
 
-import argparse
 import multiprocessing
 
 import numpy as np
@@ -16,9 +15,10 @@ from sublinalg_processes import krige
 from sublinalg_sklearn import GaussianProcess
 
 import datasets
-from harness import Targets, once, timed_in_turns
+from harness import main, once, timed_in_turns
 
 HELD_OUT = 10_000
+CAP = 200  # seconds, after which GPBoost is stopped
 
 
 def terrain_split(n):
@@ -46,32 +46,31 @@ def root_mean_square(values):
     return float(np.sqrt(np.mean(values**2)))
 
 
-def terrain(targets, n, cap):
+def terrain(targets, n):
     x, y, new, truth = terrain_split(n)
     seconds, fitted = once(lambda: krige(x, y, rng=0))
     error = root_mean_square(fitted.predict(new) - truth)
     print(f"terrain: {fitted}, {fitted.report}: {seconds:.2f} s, held-out error {error:.5f}")
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         try:
-            peer, theirs = pool.apply_async(by_gpboost, [n]).get(cap)
+            peer, theirs = pool.apply_async(by_gpboost, [n]).get(CAP)
         except multiprocessing.TimeoutError:
             # Its process needs some seconds to start, and to predict.
-            targets.at_least(f"speed over GPBoost, stopped at {cap} s", (cap - 10) / seconds, 3)
+            targets.at_least(f"speed over GPBoost, stopped at {CAP} s", (CAP - 10) / seconds, 3)
             return
-    print(f"GPBoost: {peer:.1f} s, held-out error {theirs:.5f}")
-    targets.at_least("speed over GPBoost", peer / seconds, 3)
+    targets.faster(f"terrain, {n:,}", seconds, "GPBoost", peer, 3)
     targets.at_most("held-out error over GPBoost's", error / theirs, 1)
 
 
-def small_terrain(targets, cap):
-    terrain(targets, 10_000, cap)
+def small_terrain(targets):
+    terrain(targets, 10_000)
 
 
-def large_terrain(targets, cap):
-    terrain(targets, 100_000, cap)
+def large_terrain(targets):
+    terrain(targets, 100_000)
 
 
-def optimum(targets, _):
+def optimum(targets):
     """How far dense Cholesky climbs from our parameters, at 10,000 points."""
     x, y, *_ = terrain_split(10_000)
     ours, exact = krige(x, y, rng=0), krige(x, y, method="dense", rng=0)
@@ -93,7 +92,7 @@ def drawn(n, rng):
     return x, 3 + scipy.linalg.cholesky(dense, lower=True, overwrite_a=True) @ rng.normal(size=n)
 
 
-def coverage(targets, _):
+def coverage(targets):
     inside = []
     for seed in range(3):
         x, y = drawn(9000, np.random.default_rng(seed))
@@ -103,7 +102,7 @@ def coverage(targets, _):
     targets.at_most("the same", 100 * np.mean(inside), 96)
 
 
-def parameter_coverage(targets, _):
+def parameter_coverage(targets):
     """Intervals on the logarithms. 200 fits settle a share to about 1.5 points."""
     inside = []
     for seed in range(200):
@@ -141,7 +140,7 @@ def fit_by_celerite(t, y):
     return -found.fun
 
 
-def line(targets, _):
+def line(targets):
     from sklearn.gaussian_process.kernels import Matern
 
     for n in (100_000, 1_000_000):
@@ -184,30 +183,39 @@ def by_ferreus(x, d):
     return Peer(x, d[:, None], config.InterpolantSettings(kernel, fitting_accuracy=accuracy))
 
 
-def thin_plate(targets, _):
+def race_plate(targets, label, x, d):
+    seconds, ours = once(lambda: RBFInterpolator(x, d))
+    peer, theirs = once(lambda: by_ferreus(x, d))
+    found = ours(x[:3000]), np.ravel(theirs.evaluate(x[:3000]))
+    errors = [root_mean_square(one - d[:3000]) / root_mean_square(d) for one in found]
+    targets.faster(label, seconds, "ferreus-rbf", peer, 1.5)
+    targets.at_most(f"residual, where the peer's is {errors[1]:.1e}", errors[0], 1e-6)
+    given, new = (x[:5000], d[:5000]), x[5000:10_000]
+    gap = RBFInterpolator(*given)(new) - scipy.interpolate.RBFInterpolator(*given)(new)
+    targets.at_most("from SciPy's at 5,000", root_mean_square(gap) / root_mean_square(d), 1e-5)
+
+
+def thin_plate(targets):
+    race_plate(targets, "terrain", *terrain_split(100_000)[:2])
+
+
+def smooth_plate(targets):
     x = np.random.default_rng(0).random((100_000, 2))
-    cases = {"Franke's function": (x, franke(x)), "terrain": terrain_split(100_000)[:2]}
-    for name, (x, d) in cases.items():
-        seconds, ours = once(lambda x=x, d=d: RBFInterpolator(x, d))
-        peer, theirs = once(lambda x=x, d=d: by_ferreus(x, d))
-        found = ours(x[:3000]), np.ravel(theirs.evaluate(x[:3000]))
-        errors = [root_mean_square(one - d[:3000]) / root_mean_square(d) for one in found]
-        print(f"{name}: {seconds:.1f} s, {errors[0]:.1e}; ferreus {peer:.1f} s, {errors[1]:.1e}")
-        targets.at_least("speed over ferreus-rbf", peer / seconds, 1.5)
-        targets.at_most("residual", errors[0], 1e-6)
-        given, new = (x[:5000], d[:5000]), x[5000:10_000]
-        gap = RBFInterpolator(*given)(new) - scipy.interpolate.RBFInterpolator(*given)(new)
-        targets.at_most("from SciPy's at 5,000", root_mean_square(gap) / root_mean_square(d), 1e-5)
+    race_plate(targets, "Franke's function", x, franke(x))
 
 
 if __name__ == "__main__":
-    every = small_terrain, large_terrain, optimum, coverage, parameter_coverage, line, thin_plate
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help=", ".join(case.__name__ for case in every))
-    parser.add_argument("--cap", type=float, default=600, help="the seconds that GPBoost may take")
-    asked = parser.parse_args()
-    targets = Targets("Kriging and interpolation", ["gpboost", "celerite2", "ferreus-rbf"])
-    for case in every:
-        if case.__name__ in (asked.cases or [case.__name__]):
-            case(targets, asked.cap)
-    targets.finish()
+    main(
+        "Kriging and interpolation",
+        [
+            small_terrain,
+            large_terrain,
+            optimum,
+            coverage,
+            parameter_coverage,
+            line,
+            thin_plate,
+            smooth_plate,
+        ],
+        ["gpboost", "celerite2", "ferreus-rbf"],
+    )

@@ -5,7 +5,6 @@ demands. Each is tried once at its loosest settings that may do, and the fastest
 then takes turns with sublinalg. Our time includes the check and the copies that `svd()` makes.
 """
 
-import sys
 import tempfile
 import tracemalloc
 from pathlib import Path
@@ -20,7 +19,7 @@ from sklearn.utils.extmath import randomized_svd
 import sublinalg as sla
 
 import datasets
-from harness import Targets, once, timed_in_turns
+from harness import main, once, timed_in_turns
 
 LARGEST_GRAM = 5000
 PANEL_ROWS = 5000
@@ -64,7 +63,7 @@ def peers(a, rank):
 def truth(a, rank):
     if scipy.sparse.issparse(a):
         return np.sort(svds(a.astype(float), rank, rng=0, return_singular_vectors=False))[::-1]
-    return scipy.linalg.svdvals(a.astype(float))[:rank]
+    return scipy.linalg.svdvals(a.astype(float), overwrite_a=True)[:rank]
 
 
 def error_of(values, exact):
@@ -85,17 +84,18 @@ def race(targets, label, a, rank, wanted):
         "sublinalg": lambda: sla.approximate(a, rank=rank, rng=0).svd(),
         fastest: runs[fastest],
     }
-    medians = timed_in_turns(turns, rounds=9 if seconds[fastest] < 2 else 2)
-    print("  in turns:", ", ".join(f"{name} {time:.2f} s" for name, time in medians.items()))
+    medians = timed_in_turns(turns, rounds=5 if seconds[fastest] < 2 else 1)
     targets.at_most(f"{label}, error of the values", error_of(result.svd()[1], exact), allowed)
-    targets.at_least(f"{label}, times faster", medians[fastest] / medians["sublinalg"], wanted)
+    targets.faster(label, medians["sublinalg"], fastest, medians[fastest], wanted)
     return exact
 
 
 def text(targets):
-    a = datasets.text()
-    race(targets, "text", a, 100, 2)
-    race(targets, "text, transposed", scipy.sparse.csr_array(a.T), 100, 1)
+    race(targets, "text", datasets.text(), 100, 2)
+
+
+def transposed_text(targets):
+    race(targets, "text, transposed", scipy.sparse.csr_array(datasets.text().T), 100, 1)
 
 
 def counts(targets):
@@ -123,6 +123,14 @@ def images(targets):
             targets.at_most(f"{path.name}, error", error_of(result.svd()[1], exact), 1e-6)
 
 
+def slow_spectrum(targets):
+    """Like embeddings: single precision, and values that fall as the root of their index."""
+    rng, n = np.random.default_rng(0), 768
+    mixing = np.arange(1, n + 1)[:, None] ** -0.5 * np.linalg.qr(rng.standard_normal((n, n)))[0]
+    a = rng.standard_normal((50_000, n), np.float32) @ mixing.astype(np.float32)
+    race(targets, "slow spectrum", a, 64, 1)
+
+
 def others(targets):
     """Other shapes and ranks of the same data. They only have to keep up."""
     a = datasets.images()
@@ -132,13 +140,9 @@ def others(targets):
     race(targets, "images, 8 to a row", a.reshape(-1, 8 * 784), 50, 1)
 
 
-def main():
-    targets = Targets("Leading singular triplets", ["numba", "scikit-learn"])
-    cases = {case.__name__: case for case in (text, counts, images, others)}
-    for name in sys.argv[1:] or cases:
-        cases[name](targets)
-    targets.finish()
-
-
 if __name__ == "__main__":
-    main()
+    main(
+        "Leading singular triplets",
+        [text, transposed_text, counts, images, slow_spectrum, others],
+        ["numba", "scikit-learn"],
+    )

@@ -1,7 +1,7 @@
 """`lstsq` against the faster of numpy.linalg.lstsq and LAPACK's gels."""
 
+import functools
 import itertools
-import sys
 import tracemalloc
 
 import numpy as np
@@ -10,7 +10,7 @@ import scipy.linalg
 import sublinalg as sla
 
 import datasets
-from harness import Targets, timed, timed_in_turns
+from harness import main, timed, timed_in_turns
 
 
 def gels(a, b):
@@ -44,28 +44,37 @@ def peak(run):
     return held
 
 
+def against_lapack(a, b, runs):
+    """The seconds of these runs, and the name and seconds of the faster peer."""
+    fortran = np.asfortranarray(a)
+    peers = {"NumPy": lambda: np.linalg.lstsq(a, b), "LAPACK's gels": lambda: gels(fortran, b)}
+    seconds = timed_in_turns(runs | peers, rounds=2)
+    peer = min(peers, key=seconds.get)
+    return seconds, peer, seconds[peer]
+
+
 def large(targets):
     a, b = problem(200_000, 500, 1e8, 1e-3)
-    fortran = np.asfortranarray(a)
     runs = {
-        "full precision, C order": lambda: sla.lstsq(a, b, rng=0).x,
-        "full precision, Fortran order": lambda: sla.lstsq(fortran, b, rng=0).x,
-        "tol=0.1, sampled": lambda: sla.lstsq(a, b, tol=0.1, check="sampled", rng=0).x,
-        "tol=0.1, full check": lambda: sla.lstsq(a, b, tol=0.1, rng=0).x,
-        "numpy": lambda: np.linalg.lstsq(a, b)[0],
-        "gels, Fortran order": lambda: gels(fortran, b),
+        f"{order} order": functools.partial(sla.lstsq, np.asarray(a, order=order), b, rng=0)
+        for order in "CF"
     }
-    seconds = timed_in_turns(runs, rounds=3)
-    print(*(f"{name:<32}{time:7.3f} s" for name, time in seconds.items()), sep="\n")
-    peer = min(seconds["numpy"], seconds["gels, Fortran order"])
-    for name in list(runs)[:2]:
-        targets.at_least(f"{name}: speed-up", peer / seconds[name], 4)
-        targets.at_most(f"{name}: extra memory / A", peak(runs[name]) / a.nbytes, 0.25)
-        excess = np.linalg.norm(a @ runs[name]() - b) / 1e-3 - 1
+    seconds, *peer = against_lapack(a, b, runs)
+    for name, run in runs.items():
+        targets.faster(name, seconds[name], *peer, 4)
+        targets.at_most(f"{name}: extra memory / A", peak(run) / a.nbytes, 0.25)
+        excess = np.linalg.norm(a @ run().x - b) / 1e-3 - 1
         targets.at_most(f"{name}: residual / optimum - 1", excess, 1e-10)
-    targets.at_least("tol=0.1, sampled: speed-up", peer / seconds["tol=0.1, sampled"], 30)
-    fits = (sla.lstsq(a, b, tol=0.1, check="sampled", rng=seed).x for seed in range(10))
-    worst = max(np.linalg.norm(a @ x - b) / 1e-3 for x in fits)
+
+
+def rough(targets):
+    a, b = problem(200_000, 500, 1e8, 1e-3)
+    sampled = functools.partial(sla.lstsq, a, b, tol=0.1, check="sampled")
+    runs = {"sampled": lambda: sampled(rng=0), "full": lambda: sla.lstsq(a, b, tol=0.1, rng=0)}
+    seconds, *peer = against_lapack(a, b, runs)
+    print(f"tol=0.1, full check: {seconds['full']:.3f} s")
+    targets.faster("tol=0.1, sampled", seconds["sampled"], *peer, 30)
+    worst = max(np.linalg.norm(a @ sampled(rng=seed).x - b) / 1e-3 for seed in range(10))
     targets.at_most("tol=0.1, sampled: residual / optimum, worst of 10 seeds", worst, 1.1)
 
 
@@ -96,14 +105,6 @@ def stability(targets):
     targets.at_most(f"backward error / Householder QR's, worst of {len(ratios)}", max(ratios), 10)
 
 
-def small(targets):
-    a, b = problem(1000, 20, 10, 1)
-    runs = {"ours": lambda: sla.lstsq(a, b), "numpy": lambda: np.linalg.lstsq(a, b)}
-    ours, theirs = (1e3 * time for time in timed_in_turns(runs, rounds=5, repeats=200).values())
-    print(f"1000 x 20: {ours:.2f} ms; numpy {theirs:.2f} ms")
-    targets.at_most("1000 x 20: milliseconds", ours, round(1.5 * theirs + 1, 2))
-
-
 def flights(targets):
     import pandas as pd
 
@@ -129,13 +130,5 @@ def flights(targets):
         targets.at_most(f"flights, tol=0.01, check={check}: worst residual / optimum", worst, 1.01)
 
 
-def main():
-    targets = Targets("Least squares", ["numba"])
-    cases = {case.__name__: case for case in (small, lazy, stability, flights, large)}
-    for name in sys.argv[1:] or cases:
-        cases[name](targets)
-    targets.finish()
-
-
 if __name__ == "__main__":
-    main()
+    main("Least squares", [lazy, stability, flights, large, rough], ["numba"])

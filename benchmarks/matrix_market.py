@@ -15,7 +15,7 @@ import scipy.sparse
 import sublinalg as sla
 
 from files import peak_bytes
-from harness import Targets, in_fresh_process, timed_in_turns
+from harness import in_fresh_process, main, timed_in_turns
 
 SIDE, ENTRIES, DENSE = 200_000, 6_000_000, (4000, 2000)
 
@@ -66,8 +66,7 @@ def times(path, is_sparse):
     return timed_in_turns(runs, rounds=3)
 
 
-def main():
-    targets = Targets("Matrix Market files")
+def layouts(targets):
     for label in FILES:
         with tempfile.TemporaryDirectory() as folder:
             held = write(path := Path(folder) / "a.mtx", label)
@@ -78,8 +77,7 @@ def main():
             targets.at_most(f"{label}, time over mmread's", ratio, 1.5)
             ratio = in_fresh_process(growth, path) / held
             targets.at_most(f"{label}, peak memory over the result", ratio, 2)
-    targets.finish()
 
 
 if __name__ == "__main__":
-    main()
+    main("Matrix Market files", [layouts])

@@ -13,7 +13,7 @@ import numpy as np
 
 import sublinalg as sla
 
-from harness import Targets, timed_in_turns
+from harness import main, timed_in_turns
 
 N, COLUMNS = 8192, 64
 SIZES = [2**8, 2**10, 2**12, 2**14, 2**16]
@@ -85,12 +85,8 @@ def growth(targets):
         )
 
 
-def main():
-    targets = Targets(f"Multipliers: {N} x {N} in memory with {COLUMNS} columns, and growth in n")
-    against_gaussian(targets)
-    growth(targets)
-    targets.finish()
-
-
 if __name__ == "__main__":
-    main()
+    main(
+        f"Multipliers: {N} x {N} with {COLUMNS} columns, and growth in n",
+        [against_gaussian, growth],
+    )

@@ -4,8 +4,6 @@ The error is the true one, for eight sets of random signs in 2000 rows. A peer t
 setting that reaches 1e-6, and its time to build a tree is not counted where it has one of its own.
 """
 
-import sys
-
 import ferreus_bbfmm as ferreus
 import fmm3dpy
 import numpy as np
@@ -15,7 +13,7 @@ from sublinalg_kernels import kernel_matrix
 from sublinalg_multipole import multipole
 
 from files import peak_bytes
-from harness import Targets, in_fresh_process, once, timed, timed_in_turns
+from harness import in_fresh_process, main, once, timed, timed_in_turns
 
 TOL = 1e-6
 KERNELS = {"coulomb": 1.0, "exponential": 1 / 3}  # the length scales that ferreus has
@@ -77,24 +75,27 @@ def race(targets, shape, kernel):
     x, label = cloud(shape, 100_000), f"{shape}, {kernel}"
     K = kernel_matrix(x, kernel=kernel, length_scale=KERNELS[kernel])
     truth = Truth(K)
-    q, others = truth.charges[:, :1].copy(), peers(x, kernel, truth)
+    q, rivals = truth.charges[:, :1].copy(), peers(x, kernel, truth)
     seconds = {
-        name: once(lambda product=product: product(q))[0] for name, product in others.items()
+        name: once(lambda product=product: product(q))[0] for name, product in rivals.items()
     }
     name, (setup, M) = min(seconds, key=seconds.get), timed(lambda: multipole(K, rng=0), 1)
-    turns = timed_in_turns({"ours": lambda: M @ q, name: lambda: others[name](q)}, rounds=2)
+    turns = timed_in_turns({"ours": lambda: M @ q, name: lambda: rivals[name](q)}, rounds=2)
     print(f"\n{label}: set-up {setup:.2f} s, product {turns['ours']:.3f} s")
-    print(f"  the faster peer is {name}: {turns[name]:.2f} s")
     print("  once each:", ", ".join(f"{name} {time:.2f} s" for name, time in seconds.items()))
     targets.at_most(f"{label}, error", truth.error(M.matmat), TOL)
-    targets.at_least(f"{label}, product, times faster", turns[name] / turns["ours"], 2)
-    targets.at_most(f"{label}, set-up in the peer's products", setup / turns[name], 4)
+    targets.faster(f"{label}, product", turns["ours"], name, turns[name], 2)
+    targets.at_most(f"{label}, set-up in the peer's products", setup / turns[name], 2.5)
 
 
-def races(targets):
-    for shape in ("cube", "sphere"):
-        for kernel in KERNELS:
-            race(targets, shape, kernel)
+def cube(targets):
+    race(targets, "cube", "coulomb")
+
+
+def others(targets):
+    race(targets, "cube", "exponential")
+    for kernel in KERNELS:
+        race(targets, "sphere", kernel)
 
 
 def measure(n):
@@ -161,13 +162,9 @@ def sphere(targets):
     targets.at_most("sphere, error over the discretization's", ours / least, 1.1)
 
 
-def main():
-    targets = Targets("Multipole", ["llvmlite", "ferreus-bbfmm", "fmm3dpy"])
-    cases = {case.__name__: case for case in (races, million, function, direct, sphere)}
-    for name in sys.argv[1:] or cases:
-        cases[name](targets)
-    targets.finish()
-
-
 if __name__ == "__main__":
-    main()
+    main(
+        "Multipole",
+        [cube, others, million, function, direct, sphere],
+        ["llvmlite", "ferreus-bbfmm", "fmm3dpy"],
+    )

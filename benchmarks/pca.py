@@ -4,7 +4,6 @@ A peer has to give the scores too, and every variance to 1e-5. Each solver is tr
 fastest that is accurate then takes turns with sublinalg. Our time includes the check.
 """
 
-import sys
 import tempfile
 from pathlib import Path
 
@@ -20,7 +19,7 @@ from sublinalg_pca import pca
 
 import datasets
 from files import peak_bytes
-from harness import Targets, in_fresh_process, once, timed_in_turns
+from harness import in_fresh_process, main, once, timed_in_turns
 
 ALLOWED = 1e-5
 LARGEST_GRAM = 5000
@@ -74,10 +73,9 @@ def race(targets, label, exact, ours, peers, wanted):
             seconds[name] = time
     fastest = min(seconds, key=seconds.get)
     turns = {"sublinalg": ours, fastest: peers[fastest]}
-    medians = timed_in_turns(turns, rounds=9 if seconds[fastest] < 2 else 2)
-    print("  in turns:", ", ".join(f"{name} {time:.2f} s" for name, time in medians.items()))
+    medians = timed_in_turns(turns, rounds=5 if seconds[fastest] < 2 else 1)
     targets.at_most(f"{label}, error", error_of(ours()), ALLOWED)
-    targets.at_least(f"{label}, times faster", medians[fastest] / medians["sublinalg"], wanted)
+    targets.faster(label, medians["sublinalg"], fastest, medians[fastest], wanted)
 
 
 def race_pca(targets, label, a, rank, wanted):
@@ -164,13 +162,9 @@ def stored(targets):
     targets.at_most("ten times the rows, times as long", times[1] / times[0], 13)
 
 
-def main():
-    targets = Targets("Principal components and eigenpairs", ["numba", "scikit-learn"])
-    cases = {case.__name__: case for case in (text, counts, images, graph, stored)}
-    for name in sys.argv[1:] or cases:
-        cases[name](targets)
-    targets.finish()
-
-
 if __name__ == "__main__":
-    main()
+    main(
+        "Principal components and eigenpairs",
+        [text, counts, images, graph, stored],
+        ["numba", "scikit-learn"],
+    )

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import sublinalg as sla
 
-from harness import Targets, timed_in_turns
+from harness import main, timed_in_turns
 
 RANK = 50
 NAMES = (
@@ -49,16 +49,14 @@ def compare(name):
     return error, *(times["ours"] / times["theirs"] for times in (default, single))
 
 
-def main():
-    targets = Targets(f"Photographs at rank {RANK}", ["scikit-learn", "scikit-image"])
+def photographs(targets):
     ratios = np.array([compare(name) for name in NAMES.split()])
     error, default, one_thread = ratios.max(axis=0)
     targets.at_most("error of the values, worst of all images and 10 seeds", error, 1e-6)
     targets.at_most("time / scikit-learn's default, worst image", default, 1)
     targets.at_most("the same on one thread", one_thread, 1)
     print(f"best image: {ratios[:, 1].min():.2f}, and {ratios[:, 2].min():.2f} on one thread")
-    targets.finish()
 
 
 if __name__ == "__main__":
-    main()
+    main(f"Photographs at rank {RANK}", [photographs], ["scikit-learn", "scikit-image"])

@@ -1,9 +1,8 @@
 """Gaussian processes against george, celerite2, GPBoost, dense Cholesky and scikit-learn.
 
-Each time covers one solve and the log likelihood, from the points on. Name cases to run only those.
+Each time covers one solve and the log likelihood, from the points on.
 """
 
-import sys
 import warnings
 
 import celerite2
@@ -21,7 +20,7 @@ from sublinalg_kernels import kernel_matrix
 from sublinalg_sklearn import GaussianProcess
 
 from files import peak_bytes
-from harness import Targets, in_fresh_process, once, timed_in_turns
+from harness import in_fresh_process, main, once, timed_in_turns
 
 NOISE = 0.01
 
@@ -190,8 +189,8 @@ def fitting(targets):
 
 
 if __name__ == "__main__":
-    targets = Targets("Gaussian processes", ["george", "celerite2", "gpboost", "scikit-learn"])
-    for case in (line, square, cube, moderate, fitting):
-        if case.__name__ in (sys.argv[1:] or [case.__name__]):
-            case(targets)
-    targets.finish()
+    main(
+        "Gaussian processes",
+        [line, square, cube, moderate, fitting],
+        ["george", "celerite2", "gpboost", "scikit-learn"],
+    )

@@ -4,7 +4,6 @@ Our time includes the check. Accuracy is judged against Householder QR where tha
 otherwise by the peer's residual, with sums in extended precision.
 """
 
-import sys
 import tempfile
 from pathlib import Path
 
@@ -21,7 +20,7 @@ from sublinalg_regression import regress
 
 import datasets
 from files import peak_bytes
-from harness import Targets, in_fresh_process, once, timed_in_turns
+from harness import in_fresh_process, main, once, timed_in_turns
 
 
 def backward_errors(a, b, solutions):
@@ -46,8 +45,7 @@ def householder(a, b):
 
 def race(targets, label, ours, name, peer, wanted, rounds=5):
     seconds = timed_in_turns({"sublinalg": ours, name: peer}, rounds)
-    print(f"\n{label}: {seconds['sublinalg']:.3f} s; {name} {seconds[name]:.3f} s")
-    targets.at_least(f"{label}, times faster", seconds[name] / seconds["sublinalg"], wanted)
+    targets.faster(label, seconds["sublinalg"], name, seconds[name], wanted)
 
 
 def race_ridge(targets, label, a, count):
@@ -155,14 +153,9 @@ def parquet(targets):
     targets.at_most("Parquet folder, peak memory in GB", peak / 1e9, 1)
 
 
-def main():
-    targets = Targets("Regression", ["numba", "scikit-learn"])
-    cases = images, gaussian, factors, flights, text, wide, parquet
-    named = {case.__name__: case for case in cases}
-    for name in sys.argv[1:] or named:
-        named[name](targets)
-    targets.finish()
-
-
 if __name__ == "__main__":
-    main()
+    main(
+        "Regression",
+        [images, gaussian, factors, flights, text, wide, parquet],
+        ["numba", "scikit-learn"],
+    )

@@ -8,7 +8,7 @@ import numpy as np
 
 import sublinalg as sla
 
-from harness import Targets, in_fresh_process, timed, two_cubes
+from harness import in_fresh_process, main, timed, two_cubes
 
 TOL = 1e-8
 SEEDS = range(5)
@@ -37,8 +37,7 @@ def footprint(n, seed):
     return reads, allocated / factors, resident / factors, result.rank, error
 
 
-def main():
-    targets = Targets(f"n = 1,000,000 as a function, tol {TOL}", ["numba"])
+def million(targets):
     # In turns, so that a drift in the machine's speed meets both sizes alike.
     turns = [[in_fresh_process(seconds, n) for n in (100_000, 1_000_000)] for _ in range(3)]
     small, large = np.median(turns, axis=0)
@@ -51,8 +50,7 @@ def main():
     targets.at_most("peak resident size of the process / final factors", resident, 4)
     targets.at_most("error on a random 5000 x 5000 submatrix", error, TOL)
     targets.at_most("time ratio", large / small, 13)
-    targets.finish()
 
 
 if __name__ == "__main__":
-    main()
+    main(f"n = 1,000,000 as a function, tol {TOL}", [million], ["numba"])

@@ -7,7 +7,6 @@ of up to 10 eps times the largest value counts as rounding.
 import collections
 import multiprocessing
 import os
-import sys
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -20,7 +19,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sublinalg as sla
 
-from harness import Targets
+from harness import main
 
 RUNS, ROUNDING = 1000, 10
 DTYPES = ("float64", "float32", "complex128", "complex64")
@@ -129,8 +128,8 @@ def in_own_folder(seed):
         return trial(seed, Path(folder))
 
 
-def main(seeds):
-    targets = Targets(f"{len(seeds)} spectra", ["dask"])
+def spectra(targets):
+    seeds = range(RUNS)
     # Nothing is timed here, so each core takes seeds of its own.
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
@@ -145,8 +144,7 @@ def main(seeds):
     silent = max(miss for _, report, miss, _ in runs if report.converged)
     targets.at_most("error over what is allowed, worst run that did not warn", silent, 3)
     targets.at_most("true error over value_error, worst run", max(run[3] for run in runs), 3)
-    targets.finish()
 
 
 if __name__ == "__main__":
-    main(range(*map(int, sys.argv[1:] or [RUNS])))
+    main(f"{RUNS} spectra", [spectra], ["dask"])

@@ -11,7 +11,7 @@ import numpy as np
 
 import sublinalg as sla
 
-from harness import Targets
+from harness import main
 
 N, RANK = 1_000_000, 16
 PAGE = Path(__file__).parent.parent / "docs" / "stacks.md"
@@ -43,16 +43,14 @@ def measure(text, n):
     return result.report.entries_read / (2 * n * RANK), peak / (16 * n * RANK), error
 
 
-def main():
-    targets = Targets(f"Superfast stacks on a factor-Gaussian matrix, n = {N:,}, rank {RANK}")
+def stacks(targets):
     for text, most_reads, most_held in documented() or sys.exit(f"{PAGE} has no table of stacks."):
         start = time.perf_counter()
         reads, held, error = measure(text, N)
         print(f"{text}: error {error:.1e}, {time.perf_counter() - start:.1f} s")
         targets.at_most("  entries read / ((m + n) r)", reads, most_reads)
         targets.at_most("  numbers held / ((m + n) r)", held, most_held)
-    targets.finish()
 
 
 if __name__ == "__main__":
-    main()
+    main(f"Superfast stacks on a factor-Gaussian matrix, n = {N:,}, rank {RANK}", [stacks])

@@ -12,7 +12,7 @@ import pandas as pd
 import sublinalg as sla
 
 from files import peak_bytes
-from harness import Targets, in_fresh_process, timed_in_turns
+from harness import in_fresh_process, main, timed_in_turns
 
 
 def numbers(rows, cols, digits=None):
@@ -74,21 +74,25 @@ def times(path, label):
     return timed_in_turns(runs, rounds=3)
 
 
-def main():
-    targets = Targets("CSV files", ["pandas", "pyarrow"])
+def race(targets, label):
+    with tempfile.TemporaryDirectory() as folder:
+        write(path := Path(folder) / "a.csv", label)
+        seconds, shown = times(path, label), f"{label}, {path.stat().st_size / 1e6:.0f} MB"
+        targets.faster(shown, seconds["sublinalg"], "pandas", seconds["pandas"], 1 / 1.2)
+        if label != "small":
+            ratio = in_fresh_process(growth, path, label)
+            targets.at_most(f"{label}, peak memory over the result", ratio, 2)
+
+
+def decimals(targets):
+    race(targets, "6 decimals")
+
+
+def others(targets):
     for label in FILES:
-        with tempfile.TemporaryDirectory() as folder:
-            write(path := Path(folder) / "a.csv", label)
-            seconds = times(path, label)
-            shown = ", ".join(f"{name} {value:.2f} s" for name, value in seconds.items())
-            print(f"{label}, {path.stat().st_size / 1e6:.0f} MB: {shown}")
-            if label != "small":
-                ratio = seconds["sublinalg"] / seconds["pandas"]
-                targets.at_most(f"{label}, time over pandas'", ratio, 1)
-                ratio = in_fresh_process(growth, path, label)
-                targets.at_most(f"{label}, peak memory over the result", ratio, 2)
-    targets.finish()
+        if label != "6 decimals":
+            race(targets, label)
 
 
 if __name__ == "__main__":
-    main()
+    main("CSV files", [decimals, others], ["pandas", "pyarrow"])

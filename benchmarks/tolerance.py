@@ -1,6 +1,5 @@
 """Tolerance-driven runs over every input, in every form, against the dense SVD."""
 
-import argparse
 import itertools
 import multiprocessing
 import os
@@ -13,9 +12,9 @@ from scipy.sparse.linalg import aslinearoperator
 import sublinalg as sla
 from sublinalg_kernels import kernel_matrix
 
-from harness import Targets
+from harness import main
 
-N = 1000
+N, SEEDS = 1000, 20
 TOLERANCES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 EQUATIONS = ("baart", "shaw", "gravity", "wing", "foxgood", "i-laplace")
 SMOOTH = ("gaussian", "exponential", "matern32", "matern52")
@@ -73,17 +72,13 @@ def line(label, rows):
     )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
-    seeds = parser.parse_args().seeds
-    targets = Targets(f"Tolerances 1e-2 to 1e-12, n = {N}, {seeds} seeds")
+def tolerances(targets):
     by_form = {form: [] for form in FORMS}
     # Nothing is timed here, so each core takes inputs of its own.
     os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for case, runs in zip(
-            INPUTS, pool.map(study, INPUTS, itertools.repeat(seeds)), strict=True
+            INPUTS, pool.map(study, INPUTS, itertools.repeat(SEEDS)), strict=True
         ):
             print(line(", ".join(case), list(itertools.chain(*runs.values()))), flush=True)
             for form in FORMS:
@@ -95,8 +90,7 @@ def main():
     targets.at_most("worst true error / tol", error.max(), 3)
     targets.at_most("worst factor between report.error and the truth", misestimate.max(), 3)
     targets.at_most("worst rank / (1.2 optimal + 2)", rank.max(), 1)
-    targets.finish()
 
 
 if __name__ == "__main__":
-    main()
+    main(f"Tolerances 1e-2 to 1e-12, n = {N}, {SEEDS} seeds", [tolerances])
