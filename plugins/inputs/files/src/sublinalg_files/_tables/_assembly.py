@@ -183,8 +183,7 @@ class _Rows:
     def add(self, batch: Batch, numbers: Array) -> None:
         values, labels = _with_codes(self.chosen, self.levels, batch, numbers), batch.labels()
         self.notes += batch.notes
-        with np.errstate(over="ignore", invalid="ignore"):
-            suspects = np.flatnonzero(~np.isfinite(values.sum(axis=1)))
+        suspects = np.flatnonzero(~np.isfinite(np.einsum("ij->i", values)))
         height = len(values)
         if suspects.size:
             keep = self._sift(batch, values, suspects)

@@ -20,6 +20,7 @@ from sublinalg_files._tables._layout import Layout
 from sublinalg_files._tables._numbers import (
     ABSENT,
     as_numpy,
+    cast,
     holds,
     is_missing,
     is_text,
@@ -91,16 +92,30 @@ class Cells(Batch):
     def numbers(self, places: Sequence[int]) -> Array:
         self._split()
         columns, height = np.array(places, np.intp) + self._layout.columns.start, len(self._lines)
-        if self._dialect.is_proved and self._strides[0] == 1 and len(places) * height > 0:
-            # By columns, as they are stored, unless a cell calls for a closer look.
-            parts = pa.concat_arrays([self._cells.slice(col * height, height) for col in columns])
-            values = parse(self._with_gaps(parts), self._dialect.mark).reshape(-1, height).T
-            if not np.isinf(values).any():
-                return values
+        if (values := self._plain_numbers(columns)) is not None:
+            return values
         cells = self._with_gaps(self._take(columns))
         values = parse(cells, self._dialect.mark).reshape(height, len(places))
         self._weigh_marks(cells, values, places)
         return values
+
+    def _plain_numbers(self, columns: Array) -> Array | None:
+        """From the cells as they lie, unless one calls for a closer look."""
+        dialect = self._dialect
+        if dialect.missing_words or (not dialect.is_proved and dialect.mark in self._text):
+            return None
+        is_run = len(columns) and np.array_equal(columns, columns[0] + np.arange(len(columns)))
+        chosen = slice(columns[0], columns[-1] + 1) if is_run else columns
+        self._grid(wanted := np.zeros(len(self._cells), bool))[:, chosen] = True
+        if (flat := cast(self._cells, dialect.mark, wanted)) is None:
+            return None
+        values = np.array(self._grid(flat)[:, chosen], order="K")
+        return None if np.isinf(values).any() else values
+
+    def _grid(self, flat: Array) -> Array:
+        """A view by row and column of what has one item for each of `_cells`."""
+        strides = [stride * flat.itemsize for stride in self._strides]
+        return np.lib.stride_tricks.as_strided(flat, (len(self._lines), self._width), strides)
 
     def texts(self, place: int) -> Any:
         column = [self._layout.columns.start + place]
@@ -149,9 +164,6 @@ class Cells(Batch):
 
     def _take(self, columns: Any, rows: Any = None) -> Any:
         """Their cells, row after row."""
-        is_all = rows is None and np.array_equal(columns, np.arange(self._width))
-        if is_all and self._strides[1] == 1:
-            return self._cells
         down = np.arange(len(self._lines)) if rows is None else np.asarray(rows)
         places = down[:, None] * self._strides[0] + np.asarray(columns) * self._strides[1]
         return self._cells.take(places.ravel())
@@ -204,24 +216,29 @@ class Cells(Batch):
         self._split_by_rows()
 
     def _split_plain(self) -> None:
-        """Arrow's strings are their bytes and where each ends, so the separators say it all."""
+        """Arrow's strings are their bytes and where each ends. The separators stay in place, as
+        every other string, so that nothing is copied."""
         data, separator = self._text.encode(), self._dialect.delimiter.encode()
         codes = np.frombuffer(data, np.uint8)
-        ends = np.flatnonzero((codes == separator[0]) | (codes == ord("\n")))
-        last = np.flatnonzero(codes[ends] == ord("\n"))
-        width = int(last[0]) + 1
-        offsets = np.zeros(len(ends) + 1, np.int32)
-        np.subtract(ends, np.arange(len(ends)), out=offsets[1:], casting="unsafe")
-        is_even = len(separator) == 1 and bool((np.diff(last) == width).all())
+        is_newline = codes == ord("\n")
+        ends = np.flatnonzero((codes == separator[0]) | is_newline)
+        height = np.count_nonzero(is_newline)
+        width = len(ends) // height
+        is_even = len(separator) == 1 and len(ends) == height * width
+        is_even = is_even and bool(is_newline[ends[width - 1 :: width]].all())
         if separator == b" " or width == 1:  # there, an empty cell is none
-            is_even &= bool(np.diff(offsets).all()) and not (b"\t" in data or b" \n" in data)
+            is_even &= bool((np.diff(ends, prepend=-1) > 1).all())
+            is_even &= not (b"\t" in data or b" \n" in data)
         if not is_even:
             self._split_aligned()
             return
-        joined = data.translate(None, separator + b"\n")
-        self._cells = pa.StringArray.from_buffers(len(ends), *map(pa.py_buffer, (offsets, joined)))
-        self._lines, self._width = self._first_line + np.arange(len(last)), width
-        self._strides = width, 1
+        offsets = np.empty(2 * len(ends) + 1, np.int32)
+        offsets[0], offsets[1::2] = 0, ends
+        np.add(offsets[1::2], 1, out=offsets[2::2])
+        buffers = map(pa.py_buffer, (offsets, data))
+        self._cells = pa.StringArray.from_buffers(2 * len(ends), *buffers)
+        self._lines, self._width = self._first_line + np.arange(height), width
+        self._strides = 2 * width, 2
 
     def _split_aligned(self) -> None:
         """Slower, but it takes blank lines and runs of spaces."""

@@ -1,6 +1,5 @@
 """Numbers as people spell them: with a decimal point or comma, and perhaps grouped digits."""
 
-import contextlib
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -69,7 +68,7 @@ def parse(cells: Any, mark: str) -> Array:
 
     A missing cell is NaN, and any other that is no finite number is infinite.
     """
-    if (values := _cast(cells, mark)) is not None:
+    if (values := cast(cells, mark)) is not None:
         return values
     cells = pc.utf8_trim_whitespace(cells)
     places = pc.index_in(cells, value_set=pa.array(list(_WORDS)))
@@ -101,26 +100,32 @@ def holds(cells: Any, character: str) -> bool:
     return bool((data[starts[0] :] == ord(character)).any())
 
 
-def _cast(cells: Any, mark: str) -> Array | None:
-    """The quick way, for plain numbers with gaps that are empty or NA."""
+def cast(cells: Any, mark: str, wanted: Array | None = None) -> Array | None:
+    """The quick way, for plain numbers with gaps that are empty or NA. None if there are others.
+
+    Cells that are not `wanted` are passed over, and their values mean nothing.
+    """
     if not len(cells) or (mark == "," and holds(cells, ".")):
         return None
     starts, data = _buffers(cells)
-    lengths = np.diff(starts)
-    filled, pairs = lengths > 0, np.flatnonzero(lengths == 2) if ord("A") in data else slice(0)
-    filled[pairs] = (data[starts[pairs]] != ord("N")) | (data[starts[pairs] + 1] != ord("A"))
+    lengths = starts[1:] - starts[:-1]
+    gaps, pairs = lengths == 0, np.flatnonzero(lengths == 2) if ord("A") in data else slice(0)
+    gaps[pairs] = (data[starts[pairs]] == ord("N")) & (data[starts[pairs] + 1] == ord("A"))
     if mark == ",":
         data = data + (data == ord(",")) * np.uint8(ord(".") - ord(","))
-    valid = None if filled.all() else pa.py_buffer(np.packbits(filled, bitorder="little"))
-    cells = pa.StringArray.from_buffers(len(cells), pa.py_buffer(starts), pa.py_buffer(data), valid)
-    with contextlib.suppress(pa.ArrowInvalid):
+    valid = np.packbits(~gaps if wanted is None else wanted & ~gaps, bitorder="little")
+    cells = pa.StringArray.from_buffers(len(cells), *map(pa.py_buffer, (starts, data, valid)))
+    try:
         pc.cast(cells[:256], pa.float64())  # Arrow would go on to the end, at a cost for each fault
-        return as_numpy(pc.cast(cells, pa.float64()))
-    return None
+        found = pc.cast(cells, pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    values = np.frombuffer(found.buffers()[1], np.float64, len(found), 8 * found.offset)
+    return np.where(gaps, np.nan, values) if gaps.any() else values
 
 
 def _spelled(cells: Any, mark: str) -> Array:
-    if (values := _cast(cells, mark)) is not None:
+    if (values := cast(cells, mark)) is not None:
         return values
     cells = _plain(cells, mark)
     real = as_numpy(pc.match_substring_regex(cells, f"^[-+]?{_REAL}$"))
