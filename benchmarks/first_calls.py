@@ -28,7 +28,7 @@ for _ in range(2):
     import sublinalg as sla
     {}
     times.append(time.perf_counter() - start)
-print(json.dumps([*times, "llvmlite" in sys.modules]))
+print(json.dumps([*times, [name for name in ("numba", "llvmlite") if name in sys.modules]]))
 """
 KERNELS = "from sublinalg_kernels import kernel_matrix as K; "
 REGRESSION = "from sublinalg_regression import regress; "
@@ -39,6 +39,7 @@ CALLS = {
     "pca": "from sublinalg_pca import pca; pca(X, rank=5)",
     "eigh": KERNELS + "from sublinalg_eigen import eigh; eigh(K(x), rank=5)",
     "lstsq": "sla.lstsq(X, y)",
+    "lstsq, sparse": "sla.lstsq(scipy.sparse.csr_array(X * (X > 0.1)), y, ridge=1)",
     "regress": REGRESSION + "regress(X, y)",
     "regress, absorbed": REGRESSION + "regress(x, y, absorb=levels)",
     "krige, a line": "from sublinalg_processes import krige; krige(x[:, 0], y)",
@@ -50,7 +51,7 @@ CALLS = {
 
 
 def run(call, n, cache):
-    """The seconds of the first call and of the second, and whether a compiler was loaded."""
+    """The seconds of the first call and of the second, and the compilers that were loaded."""
     command = [sys.executable, "-c", START + END.format(call), str(n)]
     settings = os.environ | {"NUMBA_CACHE_DIR": cache}
     return json.loads(subprocess.check_output(command, env=settings))
@@ -58,18 +59,20 @@ def run(call, n, cache):
 
 def table(n):
     print(f"\n{f'n = {n:,}':<26}{'new':>8}{'later':>8}{'repeated':>10}")
-    compiling = []
+    loaded = []
     for task, call in CALLS.items():
         with tempfile.TemporaryDirectory() as cache:
-            new, again, compiles = run(call, n, cache)
-            later = run(call, n, cache)[0] if compiles else new
-        print(f"{task:<26}{new:8.2f}{later:8.2f}{again:10.3f}{'  compiles' * compiles}", flush=True)
-        compiling += [task] * compiles
-    return compiling
+            new, again, compilers = run(call, n, cache)
+            later = run(call, n, cache)[0] if "numba" in compilers else new
+        print(f"{task:<26}{new:8.2f}{later:8.2f}{again:10.3f}", *compilers[:1], flush=True)
+        loaded += compilers[:1]
+    return loaded
 
 
 def small(targets):
-    targets.at_most("tasks that load a compiler", len(table(500)), 0)
+    loaded = table(500)
+    targets.at_most("tasks that load numba", loaded.count("numba"), 0)
+    targets.at_most("tasks that compile a kernel's formula", loaded.count("llvmlite"), 0)
 
 
 def large(targets):

@@ -171,3 +171,24 @@ def test_small_problems_do_not_import_numba():
         "print('sublinalg_products' in sys.modules, 'numba' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True False\n"
+
+
+def test_a_deferred_loop_gives_the_same_bits_whether_python_runs_it_or_numba():
+    rng = np.random.default_rng(0)
+    x, levels = rng.standard_normal((600, 2)), rng.integers(100, size=(600, 2))
+    call = f"""
+import sys, numpy as np, sublinalg as sla
+from sublinalg_products import _deferred
+from sublinalg_regression import regress
+_deferred._MOST_SECONDS = float(sys.argv[1])
+x, levels = np.array({x.tolist()}), np.array({levels.tolist()})
+fit = regress(x[:, :1], x[:, 1], absorb=levels, rng=0)
+smooth = sla.Matrix.from_function(lambda i, j: 1 / (1 + abs(i[:, None] - j)), (600, 600))
+print("numba" in sys.modules, fit.coef.tolist(), sla.hierarchical(smooth, rng=0).norm())
+"""
+    interpreted, compiled = (
+        subprocess.check_output([sys.executable, "-c", call, seconds], text=True).split(" ", 1)
+        for seconds in ("inf", "-1")
+    )
+    assert (interpreted[0], compiled[0]) == ("False", "True")
+    assert interpreted[1] == compiled[1]

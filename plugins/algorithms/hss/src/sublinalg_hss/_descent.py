@@ -1,16 +1,17 @@
-"""The compiled descent of `Outside`'s tree of boxes. Importing this module imports numba."""
+"""The descent of `Outside`'s tree of boxes, which numba compiles for large work."""
 
-import numba
+import math
+
 import numpy as np
 
-from sublinalg import storage
 from sublinalg.protocols import Array
+from sublinalg_products import deferred
 
 _TINY = float(np.finfo(float).tiny)
 _MOST_TO_COUNT = 32  # so few are ranked faster by comparing all pairs than by sorting
-_compile = storage.caching(numba.njit, nogil=True, error_model="numpy")
 
 
+@deferred
 def _apparent_sizes(
     boxes: Array, depth: int, corners: Array, node: int, height: int, target: Array, sizes: Array
 ) -> None:
@@ -19,7 +20,7 @@ def _apparent_sizes(
     The node lies `height` levels below the root.
     """
     above, dimension = height - depth, corners.shape[2]
-    span = 2.0**-above
+    span = math.ldexp(1.0, -above)
     for i, box in enumerate(boxes):
         place, diameter, distance = (1 << depth) + box, 0.0, 0.0
         for axis in range(dimension):
@@ -40,6 +41,7 @@ def _apparent_sizes(
         sizes[i] = size
 
 
+@deferred
 def _sort(boxes: Array, sizes: Array, ordered: Array) -> None:
     if len(boxes) > _MOST_TO_COUNT:
         for i, source in enumerate(np.argsort(sizes, kind="mergesort")):
@@ -52,10 +54,8 @@ def _sort(boxes: Array, sizes: Array, ordered: Array) -> None:
         ordered[place] = boxes[i]
 
 
-_compiled_sizes, _compiled_sort = _compile(_apparent_sizes), _compile(_sort)
-
-
-def _descend(
+@deferred
+def descend(
     corners: Array, nodes: Array, height: int, targets: Array, first: int, out: Array
 ) -> None:
     """From the depth `first`, put the closed boxes of each depth in `out`, and last the open ones.
@@ -70,11 +70,8 @@ def _descend(
         for i in range(2 * width):
             boxes[i] = i
         for step in range(out.shape[1] - 1):
-            _compiled_sizes(boxes, first + step, corners, node, height, targets[k], sizes)
-            _compiled_sort(boxes, sizes, ordered)
+            _apparent_sizes(boxes, first + step, corners, node, height, targets[k], sizes)
+            _sort(boxes, sizes, ordered)
             for i in range(width):
                 out[k, step, i], out[k, step + 1, i] = ordered[i], ordered[width + i]
                 boxes[i], boxes[width + i] = 2 * ordered[width + i], 2 * ordered[width + i] + 1
-
-
-descend = _compile(_descend)

@@ -11,8 +11,8 @@ from sublinalg_hss._outside import WeightedIndices
 from sublinalg_pivoting import Interpolator
 
 _PIVOT_NOISE = 6  # in units of eps; a pivot of QR overrates the singular value that it stands for
-# Calls to LAPACK cost more than the work on a small node; a few nodes do not repay compiling.
-_LARGEST_COMPILED, _FEWEST_COMPILED = 128, 128
+# Calls to LAPACK cost more than the work on a small node; a small tree does not repay compiling.
+_LARGEST_COMPILED, _FEWEST_COMPILED = 128, 512
 _NODES_PER_TASK = 16  # enough work to repay a thread's call
 
 
@@ -37,15 +37,15 @@ class Fits:
     """For each node, its weighted rows in terms of the first `ranks[node]` of its `pivots`.
 
     `coefficients[node]` has a row for each pivot, which is zero for those first ones.
-    `level` is the number of nodes in the whole level.
+    `leaves` is their number in the whole tree.
     """
 
-    def __init__(self, nodes: int, size: int, cap: int, dtype: np.dtype[Any], level: int) -> None:
+    def __init__(self, nodes: int, size: int, cap: int, dtype: np.dtype[Any], leaves: int) -> None:
         self.pivots = np.zeros((nodes, size), np.intp)
         self.coefficients = np.zeros((nodes, size, cap), dtype)
         self.ranks, self.errors = np.zeros(nodes, np.intp), np.zeros(nodes)
         self._noise = _PIVOT_NOISE * float(np.finfo(dtype).eps)
-        small = size <= _LARGEST_COMPILED and level >= _FEWEST_COMPILED
+        small = size <= _LARGEST_COMPILED and leaves >= _FEWEST_COMPILED
         self._interpolator = None if small and dtype.kind == "f" else Interpolator(dtype)
 
     def fit(self, nodes: Array, sample: Sample, aim: float) -> Array:

@@ -8,7 +8,7 @@ from sublinalg.hierarchy import Request, leaf_slots
 from sublinalg.protocols import Array
 from sublinalg_hss._outside import WeightedIndices
 
-BATCH_ENTRIES = 2**21  # 16 MiB of doubles: little memory, yet a call's overhead vanishes
+BATCH_ENTRIES = 2**20  # 8 MiB of doubles: little memory, yet a call's overhead vanishes
 
 
 @attrs.frozen(eq=False)

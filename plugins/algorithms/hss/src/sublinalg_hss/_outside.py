@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 
 from sublinalg.protocols import Array
+from sublinalg_hss._descent import descend
 
 # The deepest boxes have up to 2**3 points, and all of those in the last to be opened are taken:
 # next to a singularity each point is of its own kind.
@@ -96,8 +97,6 @@ class Outside:
         """`count(width)` indices for each of `nodes`, whose own indices are the rows of `own`."""
         if self.count(width) >= self.total:
             return self.everything(nodes)
-        from sublinalg_hss._descent import descend  # numba is slow to import
-
         placed = self._coordinates.take(own, axis=1)
         targets = np.stack([placed.min(axis=2).T, placed.max(axis=2).T], axis=1).copy()
         first, height = width.bit_length(), self._nodes.bit_length() - 1

@@ -140,7 +140,7 @@ class Sweep:
         """Fit a sample and test on a fresh one twice as wide, which is fitted next if need be."""
         count, size = own.indices.shape
         share = self._allowance / math.sqrt(count)
-        fits = Fits(len(nodes), size, min(cap, size), self._matrix.dtype, count)
+        fits = Fits(len(nodes), size, min(cap, size), self._matrix.dtype, len(self._leaves.indices))
         first = self._width
         widest = max(_MOST_WIDTH_PER_INDEX * max(size, self._plan.width), 2 * first)
 

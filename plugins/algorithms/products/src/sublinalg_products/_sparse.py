@@ -12,9 +12,9 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from sublinalg import linalg, storage, threads
+from sublinalg import storage, threads
 from sublinalg.protocols import Array
-from sublinalg_products._simd import Vectors, aligned_zeros, compiled, is_compiling
+from sublinalg_products._simd import Vectors, aligned_zeros, compiled
 
 _LANES = 16  # in single precision, a row of the operand is one cache line
 _ALL_LANES = (0,) * _LANES
@@ -220,9 +220,6 @@ def multiply_gram(a: Any, x: Array) -> Array:
 
 
 def gram_and_norms(a: Any, x: Array, runs: Sequence[slice], lanes: int) -> tuple[Array, Array]:
-    if not is_compiling():
-        image = a @ x
-        return (a.T @ image.conj()).conj(), linalg.column_norms(image)
     rows, out, squares = _Rows(a), np.empty(x.shape, x.dtype, order="F"), []
     for padded, place in _padded(x, out, lanes):
         product, sums = rows.gram(padded, runs)

@@ -9,6 +9,7 @@ import numpy as np
 
 from sublinalg import InputError
 from sublinalg.protocols import Array
+from sublinalg_regression._effects import loops
 
 _EXACT_INTEGERS = 2.0**53  # beyond this, doubles take neighbours for one
 _SPREAD = 4  # times their number, up to which whole numbers are counted and not sorted
@@ -95,8 +96,6 @@ def without_singletons(factors: Sequence[Factor], counts: Array | None) -> Array
     sizes = np.concatenate([np.bincount(one.codes, counts, one.size) for one in factors])
     if not (single := np.flatnonzero(sizes == 1)).size:
         return None
-    from sublinalg_regression._effects import loops
-
     codes = stacked(factors)[0]
     is_kept = np.ones(codes.shape[1], bool) if counts is None else counts > 0
     row_sums = np.zeros(len(sizes), np.int64)

@@ -1,18 +1,15 @@
-"""Loops over the rows of factors, compiled. Importing this module imports numba.
+"""Loops over the rows of factors, which numba compiles for large work.
 
 `codes` has a row for each factor, which numbers the levels of all factors in one run.
 """
 
-import numba
-
-from sublinalg import storage
 from sublinalg.protocols import Array
+from sublinalg_products import deferred
 
 _MOST_TREES = 6  # for one clique; on a ring, they take a third of the steps that one does
-_compiled = storage.caching(numba.njit, nogil=True)
 
 
-@_compiled
+@deferred
 def sweep(codes: Array, weights: Array, change: Array, rows: Array, sums: Array) -> None:
     """Subtract each row's `change` of effects, and add what is left to its levels' `sums`.
 
@@ -30,7 +27,7 @@ def sweep(codes: Array, weights: Array, change: Array, rows: Array, sums: Array)
                 sums[codes[factor, i], j] += weight * value
 
 
-@_compiled
+@deferred
 def crossed(
     down: Array, across: Array, weights: Array, starts: Array, out: tuple[Array, ...]
 ) -> int:
@@ -59,7 +56,7 @@ def crossed(
     return count
 
 
-@_compiled
+@deferred
 def peel(
     codes: Array, is_kept: Array, counts: Array, row_sums: Array, stack: Array, top: int
 ) -> None:
@@ -80,7 +77,7 @@ def peel(
                     top += 1
 
 
-@_compiled
+@deferred
 def _sort(keys: Array, items: Array, begin: int, end: int) -> None:
     """Shell's sort of one run, which as a rule is short."""
     gap = end - begin
@@ -94,7 +91,7 @@ def _sort(keys: Array, items: Array, begin: int, end: int) -> None:
             keys[j], items[j] = key, item
 
 
-@_compiled
+@deferred
 def eliminate(ends: Array, weights: Array, chance: Array, out: tuple[Array, ...]) -> int:
     """Approximate Cholesky of the Laplacian of these edges, in the order of the nodes.
 
@@ -144,7 +141,7 @@ def eliminate(ends: Array, weights: Array, chance: Array, out: tuple[Array, ...]
     return count
 
 
-@_compiled
+@deferred
 def substitute(
     first: int, starts: Array, cols: Array, shares: Array, pivots: Array, x: Array
 ) -> None:

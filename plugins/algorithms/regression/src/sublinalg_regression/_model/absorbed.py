@@ -7,6 +7,7 @@ import numpy as np
 
 from sublinalg import InputError, Matrix, as_matrix
 from sublinalg.protocols import Array
+from sublinalg_regression._effects import loops
 from sublinalg_regression._effects.factors import Factor, stacked
 from sublinalg_regression._model.design import Design
 from sublinalg_regression._model.effects import Effects
@@ -151,8 +152,6 @@ class _Columns:
 
     def sweep(self, change: Array) -> tuple[Array, Array]:
         """Take more effects out. Gives what is left: its sums in each level, and its norms."""
-        from sublinalg_regression._effects import loops
-
         self.effects = self.effects + change
         sums = np.zeros((len(change) + 1, change.shape[1]))
         if self._held is not None:
