@@ -9,9 +9,10 @@ import numpy as np
 
 from sublinalg import InputError, Matrix, as_matrix, threads
 from sublinalg.protocols import Array
+from sublinalg_multipole._choosing import Tolerance
 from sublinalg_multipole._form import Form, arranged
-from sublinalg_multipole._nesting import Nesting, Tolerance
-from sublinalg_multipole._skeletons import Skeletonizer
+from sublinalg_multipole._nesting import Nesting
+from sublinalg_multipole._skeletons import Pivoted, Skeletonizer
 from sublinalg_multipole._tree import Pairs, Tree
 
 # Of the tolerance, for each side. Nested errors are not independent, and an error above half the
@@ -36,18 +37,23 @@ def built(
     tolerance: Tolerance,
     rng: np.random.Generator,
     *,
+    compiled: bool,
     mirrored: bool = False,
 ) -> Built:
-    """`reads` give a block at rows and columns: for the rows' skeletons, and for the columns'."""
+    """`reads` give a block at rows and columns: for the rows' skeletons, and for the columns'.
+
+    A function that is not `compiled`, and a plugin's `method`, are called from one thread only.
+    """
+    workers = threads.available() if compiled and isinstance(method, Pivoted) else 1
     nodes, are_far = pairs.nodes, pairs.are_far
-    down = Nesting(reads[0], trees, method, tolerance, rng)
+    down = Nesting(reads[0], trees, method, tolerance, rng, workers)
     with threads.serial_blas():  # its threads only slow down such small blocks
         if mirrored:
             across, rows = down, down.basis(nodes[are_far], nodes[::-1][are_far])
             cols = rows
         else:
             across = Nesting(
-                lambda j, i: reads[1](i, j).conj().T, trees[::-1], method, tolerance, rng
+                lambda j, i: reads[1](i, j).conj().T, trees[::-1], method, tolerance, rng, workers
             )
             rows = down.basis(*nodes[:, are_far[0]])
             cols = across.basis(*nodes[::-1, are_far[1]])

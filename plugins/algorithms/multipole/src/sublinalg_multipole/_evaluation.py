@@ -18,8 +18,8 @@ from sublinalg import AccuracyWarning, Matrix, linalg, memory_limit
 from sublinalg.protocols import Array
 from sublinalg_multipole._basis import Basis
 from sublinalg_multipole._building import AIM, REPAIRS, built, leaf_size, points_of, repaired
+from sublinalg_multipole._choosing import Tolerance
 from sublinalg_multipole._form import Form, areas, arranged
-from sublinalg_multipole._nesting import Tolerance
 from sublinalg_multipole._rows_check import SampledRows, rows_times, some_rows
 from sublinalg_multipole._skeletons import Pivoted
 from sublinalg_multipole._tree import Tree, pairs_of, tree_of
@@ -163,7 +163,8 @@ class _Targets:
 
         reads = [functools.partial(stacked, axis) for axis in (1, 0)]
         pairs = pairs_of(trees[0], trees[1], upper=False)
-        return built(reads, (trees[0], trees[1]), pairs, Pivoted(), tolerance, rng).form
+        how = reads, (trees[0], trees[1]), pairs, Pivoted(), tolerance, rng
+        return built(*how, compiled=self._fields[0].traits.compiled).form
 
     @functools.cached_property
     def _trees(self) -> tuple[Tree, Tree]:

@@ -38,7 +38,9 @@ class Pivoted:
     def skeletonize(
         self, block: Array, error: float, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        order, coefficients, _ = Interpolator(block.dtype).fit(block.T, error, len(block))
+        order, coefficients, _ = Interpolator(block.dtype, among_threads=True).fit(
+            block.T, error, len(block)
+        )
         rank = len(coefficients)
         weights = np.empty((len(block), rank), block.dtype)
         weights[order[:rank]], weights[order[rank:]] = np.eye(rank), coefficients.T

@@ -11,8 +11,8 @@ from sublinalg import InputError, Matrix, as_matrix, linalg, memory_limit, optio
 from sublinalg.sources import Blocks
 from sublinalg.tasks import Argument, Check, TableOptions, Task
 from sublinalg_multipole._building import AIM, REPAIRS, Built, built, leaf_size, points_of, repaired
+from sublinalg_multipole._choosing import Tolerance
 from sublinalg_multipole._form import BAND_ENTRIES
-from sublinalg_multipole._nesting import Tolerance
 from sublinalg_multipole._result import Layout, Multipole
 from sublinalg_multipole._rows_check import some_rows
 from sublinalg_multipole._skeletons import Pivoted, skeletonizers
@@ -123,7 +123,8 @@ class BuildMultipole(Task):
         self._for_check = self._working_bytes(_TILE_ENTRIES) if reads_tiles else 0
         for repairs_left in range(REPAIRS if isinstance(self.method, Pivoted) else 0, -1, -1):
             how = [self._smooth.block] * 2, trees, pairs, self.method, tolerance, rng
-            result = self._stored(built(*how, mirrored=self._is_mirrored), norm)
+            found = built(*how, compiled=self._smooth.traits.compiled, mirrored=self._is_mirrored)
+            result = self._stored(found, norm)
             if check is None or not repairs_left:
                 break
             if (error := check(result).error) <= max(
