@@ -74,7 +74,10 @@ class BaseReport:
 
     @property
     def stack(self) -> Stack:
-        """The run with every default resolved. Running it gives the same result again."""
+        """The run with every default resolved. On the same data, it gives the same result again.
+
+        It names its input only if the run came from a `Stack`. Otherwise pass the data to `run`.
+        """
         if self.task is None:
             raise InputError("This result was not made by a task, so it has no stack to run.")
         task = task_named(self.task)

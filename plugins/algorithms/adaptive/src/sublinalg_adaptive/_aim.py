@@ -1,5 +1,7 @@
 """The aim of a method that finds wide factors, truncates them, and may be asked to do better."""
 
+import math
+
 import attrs
 import numpy as np
 
@@ -8,6 +10,8 @@ from sublinalg.linalg import Rounding
 from sublinalg.protocols import Goal
 
 LEAST_PROGRESS = 0.9  # work that takes under a tenth off the error has stalled
+_CLEAR_SHARES, _CHEAP_RANK = (0.9, 0.8), 1.1  # of `tol`, and of the least rank that meets it
+_QUICKLY_CHECKED = 2**21  # entries, which the closest look takes hundredths of a second for
 
 
 @attrs.frozen(kw_only=True)
@@ -21,7 +25,16 @@ class Aim(linalg.Aim):
         return attrs.evolve(self, misses=self.misses + 1)
 
     def truncate(self, wide: LowRank, error: float) -> LowRank:
-        return wide.truncate(rank=self.kept(wide.svd(copy=False)[1], error) or None)
+        """An error near `tol` makes a check look closer, which can cost more than all the rest.
+        So where a few more terms bring it well below, they are kept."""
+        values = wide.svd(copy=False)[1]
+        rank = least = self.kept(values, error)
+        is_large = math.prod(wide.shape) > _QUICKLY_CHECKED
+        for share in _CLEAR_SHARES if self.tol and is_large else ():
+            clearer = attrs.evolve(self, tol=share * (self.tol or 0))
+            if (more := clearer.kept(values, error)) <= _CHEAP_RANK * least:
+                rank = more if clearer.slack(values, error) else rank
+        return wide.truncate(rank=rank or None)
 
     def is_rounding(self, error: float, norm: float) -> bool:
         """Whether `error` is about what rounding leaves, and no `tol` asks for less."""

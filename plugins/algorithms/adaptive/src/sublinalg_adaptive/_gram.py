@@ -25,6 +25,7 @@ _DIRECT_SIZE, _DIRECT_SIZE_PER_VALUE = 160, 6
 _BLOCK = 8  # products are cheap here, and narrow blocks need the fewest vectors in all
 _COPIES = 3  # of the Gram matrix: the sum, one band's part, and the eigenvectors
 _CENTRE_ROWS = 64  # enough to find a mean that is large against the spread
+_CENTRE_DEVIATIONS = 2  # of the mean of so many rows; a smaller one is not worth a copy
 
 
 @attrs.frozen(kw_only=True)
@@ -115,10 +116,13 @@ class GramSolver:
         indices = self.rng.integers(max(m, n), size=_CENTRE_ROWS)
         rows = matrix.block(slice(None), indices).T if m < n else matrix.block(indices, slice(None))
         centre = rows.mean(axis=0)
-        whole = self._summed(functools.partial(_centred_gram, centre, dtype))
+        moves = linalg.norm(centre) > _CENTRE_DEVIATIONS * linalg.norm(rows) / _CENTRE_ROWS
+        whole = self._summed(functools.partial(_centred_gram, centre if moves else None, dtype))
         require_in_range(whole.diagonal(), unscaled=False)
-        gram = np.asfortranarray(whole[:-1, :-1])
+        gram = np.asfortranarray(whole[: len(centre), : len(centre)])
         noise = GRAM_NOISE * float(np.finfo(dtype).eps) * linalg.norm(np.tril(gram))
+        if not moves:
+            return gram, noise
         centre = centre.astype(gram.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
             sums = whole[-1, :-1].conj() + max(m, n) / 2 * centre.conj()
@@ -167,10 +171,15 @@ def _gram(locked: Array, scale: float, band: Array, *, shared: bool) -> Array:
     return _lower_gram(band, shared)
 
 
-def _centred_gram(centre: Array, dtype: np.dtype[Any], band: Array, *, shared: bool) -> Array:
-    """Likewise for [band - centre, 1], squared in `dtype` and returned in double."""
-    shape = len(band), band.shape[1] + 1
-    moved = np.empty(shape, dtype, order="F" if band.strides[0] < band.strides[1] else "C")
-    np.subtract(band, centre, out=moved[:, :-1], casting="same_kind")
-    moved[:, -1] = 1
+def _centred_gram(
+    centre: Array | None, dtype: np.dtype[Any], band: Array, *, shared: bool
+) -> Array:
+    """Likewise for [band - centre, 1] or the band alone, squared in `dtype`, returned in double."""
+    if centre is None:
+        moved = band.astype(dtype, copy=False)
+    else:
+        shape = len(band), band.shape[1] + 1
+        moved = np.empty(shape, dtype, order="F" if band.strides[0] < band.strides[1] else "C")
+        np.subtract(band, centre, out=moved[:, :-1], casting="same_kind")
+        moved[:, -1] = 1
     return _lower_gram(moved, shared).astype(np.result_type(dtype, float))

@@ -76,9 +76,18 @@ def exact_look(matrix: Matrix, approximation: Approximation, first: ErrorEstimat
                 block = tile[top : top + height, left : left + width]
                 down = slice(rows.start + top, rows.start + top + block.shape[0])
                 across = slice(cols.start + left, cols.start + left + block.shape[1])
-                missed = math.hypot(missed, linalg.norm(block - approximation.block(down, across)))
+                missed = math.hypot(missed, _distance(block, approximation, down, across))
                 size = math.hypot(size, linalg.norm(block))
     return _exactly(first, missed, size)
+
+
+def _distance(block: Array, approximation: Approximation, rows: slice, cols: slice) -> float:
+    if not has_svd(approximation):
+        return linalg.norm(block - approximation.block(rows, cols))
+    u, values, vh = approximation.svd(copy=False)
+    residual = block.astype(np.result_type(block, u), order="K")
+    linalg.subtract_product(residual, u[rows] * values, vh[:, cols])
+    return linalg.norm(residual)
 
 
 def _exactly(first: ErrorEstimate, missed: float, size: float) -> Look:

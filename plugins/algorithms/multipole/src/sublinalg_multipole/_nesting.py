@@ -76,7 +76,8 @@ class Nesting:
         """The subtrees' roots, and by depth the nodes above them; each with its parent's pool."""
         chooser = Chooser(*self._setting, self._rng, 0)
         most = max(self._size(0) // _SUBTREES, _LEAST_SUBTREE)
-        roots, levels, level = {}, [], {0: chooser.passed_down(None)}
+        roots: dict[int, Pool] = {}
+        levels, level = [], {0: chooser.passed_down(None)}
         while level:
             above = {
                 node: pool

@@ -222,7 +222,7 @@ class Cells(Batch):
         codes = np.frombuffer(data, np.uint8)
         is_newline = codes == ord("\n")
         ends = np.flatnonzero((codes == separator[0]) | is_newline)
-        height = np.count_nonzero(is_newline)
+        height = int(np.count_nonzero(is_newline))
         width = len(ends) // height
         is_even = len(separator) == 1 and len(ends) == height * width
         is_even = is_even and bool(is_newline[ends[width - 1 :: width]].all())
