@@ -22,6 +22,7 @@ KERNEL_SETTINGS = {"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "MKL_ENABLE_INSTRUCT
 
 # Idle BLAS threads spin for a while after a call, and would slow the next contestant.
 SETTLE_SECONDS = 0.3
+SLOW_SECONDS = 3  # beside which warming up counts for nothing
 
 
 def once(run):
@@ -50,6 +51,13 @@ def timed_in_turns(runs, rounds, repeats=1):
         for name, run in runs.items():
             times[name].append(timed(run, repeats)[0])
     return {name: statistics.median(values) for name, values in times.items()}
+
+
+def timed_against(ours, theirs, known):
+    """Both median times, where the peer once took `known` seconds. A slow one is not run again."""
+    if known > SLOW_SECONDS:
+        return timed(ours, 3)[0], known
+    return tuple(timed_in_turns({"ours": ours, "theirs": theirs}, rounds=5).values())
 
 
 def in_fresh_process(function, *arguments):

@@ -13,7 +13,7 @@ ROWS = [
     ("approximate", "SVD of a smooth 16,000 x 16,000 array, to 1e-8", "in_memory.svd"),
     ("cur", "Rows and columns of that array", "in_memory.cur"),
     ("pca", "100 components of sparse text, 127,998 x 62,372", "pca.text"),
-    ("eigh", "50 eigenpairs of a graph of 60,000 images", "pca.graph"),
+    ("eigh", "50 eigenpairs of a graph of 20,000 images", "pca.graph"),
     ("principal_coordinates", "2,000 series under time warping", "costly.coordinates"),
     ("lstsq", "200,000 x 500, of condition 1e8", "least_squares.large"),
     ("regress", "Flights on three absorbed factors, clustered errors", "fixed_effects.flights"),

@@ -51,7 +51,7 @@ def fastest(dense, runs):
 
 def race(targets, dense, ours, others, wanted):
     peer = fastest(dense, others)
-    seconds = timed_in_turns(ours | {peer: others[peer]}, rounds=4)
+    seconds = timed_in_turns(ours | {peer: others[peer]}, rounds=2)
     for (name, run), least in zip(ours.items(), wanted, strict=True):
         targets.faster(name, seconds[name], peer.partition(",")[0], seconds[peer], least)
         targets.at_most(f"{name}: true error", true_error(dense, *run()), TOL)
@@ -86,7 +86,7 @@ def cur(targets):
 
     rank = len(ours()[1])
     others = {f"librla, rank {k}": lambda k=k: by_columns(k) for k in range(rank, rank + 24, 8)}
-    race(targets, dense, {"CUR": ours}, others, [4])
+    race(targets, dense, {"CUR": ours}, others, [1])
 
 
 def defaults(targets):

@@ -19,7 +19,7 @@ from sklearn.utils.extmath import randomized_svd
 import sublinalg as sla
 
 import datasets
-from harness import main, once, timed_in_turns
+from harness import main, once, timed_against
 
 LARGEST_GRAM = 5000
 PANEL_ROWS = 5000
@@ -80,13 +80,11 @@ def race(targets, label, a, rank, wanted):
         if error_of(values, exact) <= allowed:
             seconds[name] = time
     fastest = min(seconds, key=seconds.get)
-    turns = {
-        "sublinalg": lambda: sla.approximate(a, rank=rank, rng=0).svd(),
-        fastest: runs[fastest],
-    }
-    medians = timed_in_turns(turns, rounds=5 if seconds[fastest] < 2 else 1)
+    mine, theirs = timed_against(
+        lambda: sla.approximate(a, rank=rank, rng=0).svd(), runs[fastest], seconds[fastest]
+    )
     targets.at_most(f"{label}, error of the values", error_of(result.svd()[1], exact), allowed)
-    targets.faster(label, medians["sublinalg"], fastest, medians[fastest], wanted)
+    targets.faster(label, mine, fastest, theirs, wanted)
     return exact
 
 

@@ -19,7 +19,7 @@ from sublinalg_pca import pca
 
 import datasets
 from files import peak_bytes
-from harness import in_fresh_process, main, once, timed_in_turns
+from harness import in_fresh_process, main, once, timed_against
 
 ALLOWED = 1e-5
 LARGEST_GRAM = 5000
@@ -72,10 +72,9 @@ def race(targets, label, exact, ours, peers, wanted):
         if error_of(values) <= ALLOWED:
             seconds[name] = time
     fastest = min(seconds, key=seconds.get)
-    turns = {"sublinalg": ours, fastest: peers[fastest]}
-    medians = timed_in_turns(turns, rounds=5 if seconds[fastest] < 2 else 1)
+    mine, theirs = timed_against(ours, peers[fastest], seconds[fastest])
     targets.at_most(f"{label}, error", error_of(ours()), ALLOWED)
-    targets.faster(label, medians["sublinalg"], fastest, medians[fastest], wanted)
+    targets.faster(label, mine, fastest, theirs, wanted)
 
 
 def race_pca(targets, label, a, rank, wanted):
@@ -103,7 +102,15 @@ def images(targets):
 
 
 def graph(targets):
-    a = datasets.neighbour_graph(datasets.images())
+    race_graph(targets, 20_000)
+
+
+def large_graph(targets):
+    race_graph(targets, 60_000)
+
+
+def race_graph(targets, count):
+    a = datasets.neighbour_graph(datasets.images()[:count])
 
     def peer(tol):
         return lambda: eigsh(a, 50, tol=tol, v0=np.cos(np.arange(a.shape[0])))[0]
@@ -165,6 +172,6 @@ def stored(targets):
 if __name__ == "__main__":
     main(
         "Principal components and eigenpairs",
-        [text, counts, images, graph, stored],
+        [text, counts, images, graph, large_graph, stored],
         ["numba", "scikit-learn"],
     )

@@ -157,8 +157,11 @@ def as_matrix(
     return opened(source, variable, options)
 
 
-def opened(source: object, variable: str | None = None, options: ReadOptions = _PLAIN) -> Matrix:
+def opened(
+    source: object, variable: str | None = None, options: ReadOptions | None = None
+) -> Matrix:
     """`as_matrix`, with the further options that only a task gives."""
+    options = options or _PLAIN
     if options.missing == "estimate":
         raise InputError('Only pca and approximate take missing="estimate". Give missing="drop".')
     if variable is not None and not isinstance(variable, str):

@@ -259,3 +259,10 @@ def test_a_result_keeps_no_workspace():
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert held <= 1.1 * 8 * sum(lazy.shape) * result.rank
+
+
+@pytest.mark.parametrize(("task", "checks"), [(sla.approximate, 1), (sla.cur, 2)])
+def test_a_large_smooth_matrix_seldom_needs_the_closer_look(task, checks):
+    A = sla.registry.inputs.create("two-cubes", n=1500).generate(rng=0).to_dense()
+    reads = [task(A, tol=tol, rng=0).report.entries_read for tol in np.geomspace(1e-8, 1e-10, 12)]
+    assert np.count_nonzero(np.array(reads) > (checks + 1) * A.size) <= checks

@@ -1,6 +1,7 @@
 """`multipole`, against the dense matrix."""
 
 import pickle
+import threading
 import tracemalloc
 
 import attrs
@@ -272,3 +273,22 @@ def test_the_plot_shows_near_blocks_on_the_diagonal():
     )
     assert image.mask.diagonal().all()
     assert 0 < image[0, -1] == image[-1, 0] <= M.rank
+
+
+def test_threads_change_no_bit_and_never_call_a_function_from_another(monkeypatch):
+    monkeypatch.setattr("sublinalg_multipole._nesting._LEAST_SHARED_WORK", 0)
+    monkeypatch.setattr("sublinalg_multipole._nesting._LEAST_SUBTREE", 300)
+    x, callers = cloud("plane", 3000), set()
+    K, products = kernel_matrix(x, kernel="log"), []
+
+    def block(rows, cols):
+        callers.add(threading.get_ident())
+        return K.block(rows, cols)
+
+    for count in (1, 3):
+        monkeypatch.setattr(sla.threads, "available", lambda count=count: count)
+        products.append(multipole(K, rng=0) @ x)
+    assert np.array_equal(*products)
+    assert relative_error(K @ x, products[0]) < 1e-6
+    multipole(sla.Matrix.from_function(block, K.shape, points=x), rng=0)
+    assert callers == {threading.get_ident()}

@@ -14,6 +14,14 @@ _CLEAR_SHARES, _CHEAP_RANK = (0.9, 0.8), 1.1  # of `tol`, and of the least rank 
 _QUICKLY_CHECKED = 2**21  # entries, which the closest look takes hundredths of a second for
 
 
+def is_worth_clearing(shape: tuple[int, int], least: int, more: int) -> bool:
+    """Whether to keep `more` terms than the `least`, if that brings the error well below `tol`.
+
+    Near `tol` a check looks closer, which for a large matrix can cost more than all the rest.
+    """
+    return math.prod(shape) > _QUICKLY_CHECKED and more <= _CHEAP_RANK * least
+
+
 @attrs.frozen(kw_only=True)
 class Aim(linalg.Aim):
     @staticmethod
@@ -25,15 +33,13 @@ class Aim(linalg.Aim):
         return attrs.evolve(self, misses=self.misses + 1)
 
     def truncate(self, wide: LowRank, error: float) -> LowRank:
-        """An error near `tol` makes a check look closer, which can cost more than all the rest.
-        So where a few more terms bring it well below, they are kept."""
         values = wide.svd(copy=False)[1]
         rank = least = self.kept(values, error)
-        is_large = math.prod(wide.shape) > _QUICKLY_CHECKED
-        for share in _CLEAR_SHARES if self.tol and is_large else ():
+        for share in _CLEAR_SHARES if self.tol else ():
             clearer = attrs.evolve(self, tol=share * (self.tol or 0))
-            if (more := clearer.kept(values, error)) <= _CHEAP_RANK * least:
-                rank = more if clearer.slack(values, error) else rank
+            more = clearer.kept(values, error)
+            if clearer.slack(values, error) and is_worth_clearing(wide.shape, least, more):
+                rank = more
         return wide.truncate(rank=rank or None)
 
     def is_rounding(self, error: float, norm: float) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from sublinalg import CUR, LowRank, Matrix, as_matrix, linalg
 from sublinalg.protocols import Goal
+from sublinalg_adaptive._aim import is_worth_clearing
 from sublinalg_adaptive._auto import Auto
 from sublinalg_adaptive._default import Default
 
@@ -15,6 +16,7 @@ from sublinalg_adaptive._default import Default
 # first rung is loose, so as not to chase noise that `tol` allows.
 _RUNGS = ((0.8, (0.85, 0.6)), (0.4, (0.9, 0.6)), (0.1, (0.8, 0.4)))
 _UNCHECKED = 0.25, 0.7  # these add up to less than 1 even in the worst case
+_CLEAR_SHARE = 0.55  # a check knows nothing of a skeleton's error, so its bounds are wide
 _MARGIN = 0.97  # of `tol`, for the noise of the probes below
 _PROBE_BLOCKS, _PROBES = 4, linalg.Aim.PROBES  # they halve the noise of one check
 
@@ -51,7 +53,7 @@ class AutoCUR(Default):
             inner = auto.approximate(matrix, attrs.evolve(goal, tol=start * goal.tol), rng)
             estimate = goal.check(inner)
             lost = estimate.error if estimate.unexplained is None else estimate.unexplained
-            for share in shares:
+            for share in _cleared(shares, inner, goal.tol):
                 spare = math.sqrt(max(share**2 - min(lost / goal.tol, 1) ** 2, 0))
                 result = _skeleton_of(inner, matrix, goal, spare * goal.tol or None)
                 # If the approximation itself falls short, no tighter one is to be had.
@@ -64,6 +66,18 @@ class AutoCUR(Default):
                 if spare == 0:  # every term is in use already
                     break
         return result
+
+
+def _cleared(shares: tuple[float, ...], inner: LowRank, tol: float) -> tuple[float, ...]:
+    parts = [part for part in (inner, inner.discarded) if part is not None]
+    values = np.concatenate([part.svd(copy=False)[1] for part in parts])
+    least, more = (
+        linalg.truncation_rank(values, share * tol * linalg.norm(values))
+        for share in (shares[0], _CLEAR_SHARE)
+    )
+    if not is_worth_clearing(inner.shape, least, more):
+        return shares
+    return _CLEAR_SHARE, *(share for share in shares if share < _CLEAR_SHARE)
 
 
 def _skeleton_of(inner: LowRank, matrix: Matrix, goal: Goal, tol: float | None) -> CUR:

@@ -19,6 +19,8 @@ from sublinalg_multipole._skeletons import Skeletonizer
 from sublinalg_multipole._tree import Tree, ranges
 
 _SUBTREES, _LEAST_SUBTREE = 24, 4000  # at least so many, unless they had fewer points than this
+# A box's mean candidates^2 rank. Below it, threads were measured to only wait for the interpreter.
+_LEAST_SHARED_WORK = 3e6
 
 
 class Nesting:
@@ -101,8 +103,14 @@ class Nesting:
         shares = [room * self._size(node) // total for node in nodes]
         choosers = [Chooser(*self._setting, *own) for own in zip(streams, shares, strict=True)]
         jobs = list(zip(choosers, nodes, strict=True))
-        threads.run_all(lambda job: work(*job, pools[job[1]]), jobs, self._workers)
+        first = 0 if self._skeletons else 1  # alone, to show how large the boxes are
+        for some in (jobs[:first], jobs[first:]):
+            threads.run_all(lambda job: work(*job, pools[job[1]]), some, self._threads())
         return room - sum(shares) + sum(chooser.room for chooser in choosers)
+
+    def _threads(self) -> int:
+        work = [len(one.order) ** 2 * len(one.indices) for one in self._skeletons.values()]
+        return self._workers if sum(work) >= _LEAST_SHARED_WORK * len(work) else 1
 
     def _climb(self, chooser: Chooser, root: int, inherited: Pool) -> None:
         """A subtree, depth first, so that few pools are held."""
