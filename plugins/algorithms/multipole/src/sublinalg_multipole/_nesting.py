@@ -20,7 +20,7 @@ from sublinalg_multipole._tree import Tree, ranges
 
 _SUBTREES, _LEAST_SUBTREE = 24, 4000  # at least so many, unless they had fewer points than this
 # A box's mean candidates^2 rank. Below it, threads were measured to only wait for the interpreter.
-_LEAST_SHARED_WORK = 3e6
+_LEAST_SHARED_WORK = 2.5e6
 
 
 class Nesting:
