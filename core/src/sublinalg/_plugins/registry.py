@@ -179,7 +179,7 @@ class Registry(Generic[_Component]):
         candidates = self._names_by_package.get(factory.__module__.partition(".")[0], [])
         for name in [*self._registered, *candidates]:
             try:
-                if (self._loaded.get(name) or self.get(name)) is factory:
+                if self.get(name) is factory:
                     return name
             except PluginError:
                 continue

@@ -53,7 +53,7 @@ def triangle_of(stacked: Array) -> Array:
         return triangle_of(np.asfortranarray(np.vstack(parts)))
     geqrt = lapack("geqrt", stacked)  # twice as fast as geqrf on a tall array
     factored: Array = geqrt(min(size, 32 + size // 12), stacked, overwrite_a=True)[0]
-    return np.where(np.arange(size)[:, None] <= np.arange(factored.shape[1]), factored[:size], 0)
+    return np.triu(factored[:size])
 
 
 def least_squares(a: Array, b: Array, *, cutoff: float | None = None) -> Array:

@@ -67,12 +67,13 @@ class Interpolator:
             found = min(max(found, 1), cap - rank, len(sample))
             pivots[rank:] = pivots[rank:][order]
             triangle[:rank, rank:] = triangle[:rank, rank:][:, order]
-            rows, rest = np.triu(factor[:found]), None
             if resolved:
+                rows, rest = np.triu(factor[:found]), None
                 beyond = max(total - self.norm(rows) ** 2, 0)
             else:
                 ordered = sample.T.take(order, axis=0).T
                 if subtracts:
+                    rows = np.triu(factor[:found])
                     rest = self._subtract(ordered, self._trsm(1, rows[:, :found], rows[:, found:]))
                 else:
                     rows, rest = self._reflect(ordered, found)
